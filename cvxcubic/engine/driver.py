@@ -26,6 +26,8 @@ FADED = 1e-200
 UNDIMINISHED = 0.05
 #: A conic solver stops short of a bound by up to this share of the variable's scale.
 SHORT_OF_BOUND = 1e-5
+#: Newton's method needs fewer attempts than this once the rows have all but stopped changing.
+CRAWL_ATTEMPTS = 20
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,8 @@ class RunLimits:
     iterations: int
     #: On the clock of `time.time`, which worker processes share.
     deadline: float = np.inf
+    #: A run also ends if no row changes by this much in `CRAWL_ATTEMPTS` attempts.
+    least_progress: float = 0.0
 
 
 @dataclass
@@ -117,6 +121,7 @@ def drive(
         return Outcomes.unstarted(jobs, Ending.TIME_LIMIT)
     start = runs.points
     finished: list[Runs] = []
+    attempts, earlier = 0, start.f.copy()
     try:
         while len(runs.member):
             if watch is not None and watch(runs):
@@ -128,6 +133,11 @@ def drive(
             if len(runs.member):
                 with np.errstate(all="ignore"), keeping(limits.deadline):
                     runs = _advance(model, method, runs, limits, start.x, start.f)
+                if (attempts := attempts + 1) % CRAWL_ATTEMPTS == 0:
+                    change = np.abs(apply(runs.generators, runs.points.f - earlier[runs.member]))
+                    crawling = change.max(axis=1) < limits.least_progress
+                    runs = runs.ended(crawling, Ending.ITERATION_LIMIT)
+                    earlier[runs.member] = runs.points.f
     except KeyboardInterrupt:
         finished.append(runs.ended(runs.running, Ending.INTERRUPTED))
     except OutOfTime:

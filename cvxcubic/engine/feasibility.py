@@ -28,6 +28,8 @@ SLOPE_PROBE, TOO_STEEP = 1e-6, 10.0
 CONIC_ON_BOUND = 1e-8
 #: Newton's method converges in a few rounds from a trial point. If not, a shorter step is cheaper.
 RESTORATION_ROUNDS = 12
+#: So it is given up after this many rounds that left more than this share of the distance.
+MOST_STALLS, STALLED = 2, 0.8
 #: Within the tolerance, restoration goes on down to rounding, so that the distance left does not
 #: pass for a gain, but only while each round leaves less than `CONTRACTION` of it.
 RESTORED, CONTRACTION = 1e-15, 0.3
@@ -108,7 +110,7 @@ def restore(
     excess = np.zeros((len(x), len(model.nonlinear.equality)))
     steepness = np.zeros((*excess.shape, model.n))
     live, previous = np.arange(len(x)), np.full(len(x), np.inf)
-    first = len(model.linear.bound)
+    first, stalls = len(model.linear.bound), np.zeros(len(x), dtype=int)
     has_cones = model.conic_part is not None and model.conic_part.has_constraints
     floor = TOLERANCE if has_cones else RESTORED
     pinned = _on_bound(model, x, scale)
@@ -143,6 +145,9 @@ def restore(
             inset *= feasible[live, None] | (inset < HARMLESS_INSET)
             region = region.replace(bound=region.bound - np.pad(inset, ((0, 0), (first, 0))))
             going |= ((violation > 0) & (inset > 0)).any(axis=1) & (previous[live] > 0)
+        if tight is not None:
+            stalls[live] += (distance > STALLED * previous[live]) & (distance > TOLERANCE)
+            going &= stalls[live] < MOST_STALLS
         previous[live] = np.where(contracting | (distance > TOLERANCE), distance, 0.0)
         live, region = live[going], region.take(going)
         if not len(live) or attempt == rounds:

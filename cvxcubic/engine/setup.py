@@ -22,6 +22,8 @@ def make_context(
     solver: Any = None,
     solver_opts: Mapping[str, Any] | None = None,
     tol: float | None = None,
+    *,
+    for_front: bool = False,
 ) -> Context:
     """Check the model against the cone's dual generators (l, p), and choose the back end."""
     check_size(model.n, len(generators))
@@ -36,7 +38,9 @@ def make_context(
     with np.errstate(all="ignore"):
         convex = is_provably_convex(model, generators)
     declared, smoothed = model, model.smoothed or model
-    solver = choose_solver(solver, model.n, smoothed.conic_part is None, model.slacks is not None)
+    # Hidden variables bring many active constraints. A plain function is no CVXPY model.
+    is_heavy = model.slacks is not None or (for_front and model.smooth.source != "exact")
+    solver = choose_solver(solver, model.n, smoothed.conic_part is None, is_heavy)
     stats = Stats(derivatives=model.smooth.source)
     steps = make_step_solver(solver, solver_opts, stats)
     # A convex program cannot set a constraint's curvature against a row's negative curvature, so

@@ -124,14 +124,14 @@ def build_front(
 
 def _chosen(search: Search) -> Outcomes:
     """The converged points, and where the function seems rough, the best of the others too."""
-    population, generators = search.population, search.archive.generators
-    seen = Outcomes.unstarted(Jobs.descents(population.x, generators), Ending.UNVERIFIED)
-    seen = seen.replace(f=population.f)
+    x, f = search.population.best()
+    seen = Outcomes.unstarted(Jobs.descents(x, search.archive.generators), Ending.UNVERIFIED)
+    seen, is_rough = seen.replace(f=f), search.seems_rough
     chosen = seen.take(np.zeros(0, dtype=int))
-    if len(search.archive) and search.filler is not None:
-        points = search.archive.points.take(search.filler.select())
+    if len(search.archive):
+        points = search.archive.points if is_rough else search.selection()
         chosen = Outcomes(**{name: getattr(points, name) for name in vars(seen)})
-    if not search.seems_rough:
+    if not is_rough:
         return chosen
     both = chosen.join(seen)
-    return both.take(population.spread(both.f, search.n_points))
+    return both.take(search.population.spread(both.f, search.n_points))

@@ -11,6 +11,7 @@ from cvxcubic.arrays import EPS, Array
 from cvxcubic.batch import norms
 from cvxcubic.engine.runs import Jobs
 from cvxcubic.front.archive import ARM_SLOPE, Archive
+from cvxcubic.front.branches import LEAP, LEAP_RATIO
 from cvxcubic.front.sampling import Sampler
 
 #: Points are spaced for the most hypervolume, but nowhere less densely than this share of the
@@ -38,9 +39,6 @@ SAME_GAP = 0.9
 STUBBORN_SHARE = 0.6
 #: It is a jump if runs from both sides took off less than this share of it and of a final spacing.
 JUMP_SHARE, JUMP_SPACINGS = 0.1, 0.2
-#: Neighbours lie on different branches if x moves by this share of its extent, and by this many
-#: times as much as f does.
-LEAP, LEAP_RATIO = 0.1, 3
 #: A variable's extent counts as at least this share of its size, so noise is no leap.
 LEAST_EXTENT = 1e-6
 #: The shares of the way along a tangent that are aimed at. They crowd towards the far end, where a

@@ -57,15 +57,19 @@ class Failures:
 
     def show_a_miss(self, archive: Archive, n_points: int) -> bool:
         """Whether a failed run, whose point is still feasible, beats the front or lies clear."""
-        varying = ~archive.flat
-        if not self.stats.failed_runs or not varying.any():
-            return False
-        seen = archive.position(np.vstack(self._values))[:, varying]
-        known = archive.positions[:, varying]
-        seen = seen[np.isfinite(seen.sum(axis=1))]
-        if not len(seen := seen[undominated(seen, known)]):
-            return False
-        even = n_points ** (-1 / max(known.shape[1] - 1, 1))
-        spacing = np.median(KDTree(known).query(known, k=2)[0][:, 1])
-        is_clear = novelty(seen, known) > HOLE_SPACINGS * np.clip(spacing, even / 3, even)
-        return bool((is_clear | (leads(seen, known) > VISIBLE_LEAD)).any())
+        return self.stats.failed_runs > 0 and is_missed(np.vstack(self._values), archive, n_points)
+
+
+def is_missed(f: Array, archive: Archive, n_points: int) -> bool:
+    """Whether one of these feasible points visibly beats the front, or lies clear of it."""
+    seen = archive.position(f)
+    known, varying = archive.positions, ~archive.flat
+    if not varying.any():
+        return bool((seen < -VISIBLE_LEAD).any())
+    seen, known = seen[np.isfinite(seen.sum(axis=1))][:, varying], known[:, varying]
+    if not len(seen := seen[undominated(seen, known)]):
+        return False
+    even = n_points ** (-1 / max(known.shape[1] - 1, 1))
+    spacing = np.median(KDTree(known).query(known, k=2)[0][:, 1])
+    is_clear = novelty(seen, known) > HOLE_SPACINGS * np.clip(spacing, even / 3, even)
+    return bool((is_clear | (leads(seen, known) > VISIBLE_LEAD)).any())

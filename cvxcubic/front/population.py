@@ -1,49 +1,63 @@
-"""The best feasible points seen, converged or not: what a front falls back on where runs fail."""
+"""The best feasible points seen, converged or not: starts for runs, and a front where they fail."""
 
 import moocore
 import numpy as np
 
 from cvxcubic.arrays import Array
-from cvxcubic.front.sampling import Sampler
-from cvxcubic.front.selection import farthest_first
+from cvxcubic.front.selection import farthest_first, thin_by_hypervolume
 
 #: The population keeps this many points for each that is wanted, and at least the second number.
-SIZE_FACTOR, LEAST_SIZE = 2, 100
-#: The generations that it breeds. With the sampler's budget for a called function, that makes about
-#: as many evaluations as the customary 100 x 200 of an evolutionary search.
-GENERATIONS = 150
-#: Samples that need a projection each cost about this many evaluations.
-PROJECTION_COST = 5
+SIZE_FACTOR, LEAST_SIZE = 4, 200
+#: It is thinned once it has been shown this many times as many, since thinning is costly.
+BACKLOG = 8
+#: A point that gains less than this for each unit that it loses does not set the scale.
+STRAGGLER = 1e-3
+
+
+def positions_of(rows: Array, best: Array) -> Array:
+    """The rows in a scale in which the best of them, but for stragglers, span 0 to 1."""
+    ideal, spans = best.min(axis=0), np.ptp(best, axis=0)
+    if len(best) < 2 or not spans.all():
+        spans = np.ptp(rows, axis=0)
+    return (rows - ideal) / np.where(spans > 0, spans, 1.0)
 
 
 class Population:
     """Mutually non-dominated points, with their objectives in minimization form."""
 
     def __init__(self, generators: Array, n: int, n_points: int) -> None:
-        self._generators, self._size = generators, max(SIZE_FACTOR * n_points, LEAST_SIZE)
-        self.x, self.f = np.zeros((0, n)), np.zeros((0, generators.shape[1]))
+        self.generators, self._size = generators, max(SIZE_FACTOR * n_points, LEAST_SIZE)
+        self._parts = [(np.zeros((0, n)), np.zeros((0, generators.shape[1])))]
+        self._backlog = 0
 
     def note(self, x: Array, f: Array) -> None:
         """Take in feasible points."""
         finite = np.isfinite(f.sum(axis=1))
-        x, f = np.vstack([self.x, x[finite]]), np.vstack([self.f, f[finite]])
-        kept = self.spread(f, self._size)
-        self.x, self.f = x[kept], f[kept]
+        self._parts.append((x[finite], f[finite]))
+        self._backlog += len(x)
+        if self._backlog > BACKLOG * self._size:
+            self.best()
 
-    def breed(self, sampler: Sampler) -> None:
-        """The sampler shows each child that it evaluates to `note`."""
-        cost = 1 if sampler.model.nonlinear is None else PROJECTION_COST
-        for _ in range(GENERATIONS // cost):
-            sampler.evaluate(sampler.mutations(self.x, sampler.budget))
+    def best(self) -> tuple[Array, Array]:
+        """The points and their objectives."""
+        if self._backlog:
+            x, f = map(np.vstack, zip(*self._parts, strict=True))
+            kept = self.spread(f, self._size)
+            self._parts, self._backlog = [(x[kept], f[kept])], 0
+        return self._parts[0]
 
     def spread(self, f: Array, count: int) -> Array:
         """Indices of up to `count` well-spread non-dominated points. Of equals, the first stays."""
         if not len(f):
             return np.zeros(0, dtype=int)
-        rows = f @ self._generators.T
+        rows = f @ self.generators.T
         best = np.flatnonzero(moocore.is_nondominated(rows))
         if len(best) <= count:
             return best
-        spans = np.ptp(rows[best], axis=0)
-        positions = rows[best] / np.where(spans > 0, spans, 1.0)
-        return np.sort(best[farthest_first(positions, count, positions.argmin(axis=0))])
+        positions = positions_of(rows[best], rows[best])
+        tilted = positions + STRAGGLER * positions.sum(axis=1, keepdims=True)
+        positions = positions_of(positions, positions[moocore.is_nondominated(tilted)])
+        ends = positions.argmin(axis=0)
+        if 2 <= len(ends) <= min(count, 3):
+            return best[thin_by_hypervolume(positions, count, ends)]
+        return np.sort(best[farthest_first(positions, count, ends)])

@@ -1,7 +1,7 @@
 """Feasible points that cost only an evaluation: where runs start, and how pieces are found."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -42,6 +42,16 @@ TIME_SHARE, FIRST_GROUP = 0.1, 2
 MOST_GROUP_ENTRIES = 4_000_000
 
 
+def within_time_share(x: Array) -> Iterator[Array]:
+    """The points in groups, until the work on them has used its share of the time left."""
+    left = seconds_left()
+    done = len(x) if left == math.inf else FIRST_GROUP
+    yield x[:done]
+    while done < len(x) and 2 * (left - seconds_left()) < TIME_SHARE * left:
+        yield x[done : 2 * done]
+        done *= 2
+
+
 class Sampler:
     """Draws feasible points, in numbers that suit what a point of this problem costs."""
 
@@ -54,11 +64,10 @@ class Sampler:
         self.unit, self.tight = model.extent(start), model.is_boxed
         conic = model.conic_part is not None and model.conic_part.has_constraints
         constrained = len(model.linear.bound) > 0 or model.nonlinear is not None
-        cheap = model.smooth.cheap and (model.nonlinear is None or model.nonlinear.function.cheap)
         #: How many points a round can afford, when each may need a projection.
         if conic or (constrained and model.n > MOST_PROJECTED_VARIABLES):
             self.budget = SCARCE_BUDGET
-        elif not cheap:
+        elif not model.is_cheap:
             self.budget = CALLED_BUDGET
         elif constrained or model.conic_part is not None:
             self.budget = PROJECTED_BUDGET
@@ -83,13 +92,8 @@ class Sampler:
 
     def affordable(self, x: Array, project: bool = True) -> tuple[Array, Array]:
         """Returns `evaluate`'s points and values, for as many of the first x as time allows."""
-        left = seconds_left()
-        if left == math.inf or self.budget == CHEAP_BUDGET:
-            return self.evaluate(x, project)[:2]
-        groups, done = [self.evaluate(x[:FIRST_GROUP], project)], FIRST_GROUP
-        while done < len(x) and 2 * (left - seconds_left()) < TIME_SHARE * left:
-            groups.append(self.evaluate(x[done : 2 * done], project))
-            done *= 2
+        parts = [x] if self.budget == CHEAP_BUDGET else within_time_share(x)
+        groups = [self.evaluate(part, project) for part in parts]
         return np.vstack([group[0] for group in groups]), np.vstack([group[1] for group in groups])
 
     def off_edges(self, x: Array) -> Array:
@@ -105,12 +109,12 @@ class Sampler:
             x[edge.nonzero()[0][kept]] = inner
         return x
 
-    def survey(self) -> tuple[Array, Array]:
+    def survey(self, count: int | None = None) -> tuple[Array, Array]:
         """Returns the start and samples of the whole set, with their values."""
-        count = self.budget
+        count = count or self.budget
         if self.context.is_convex:
             count = SCARCE_CONVEX_SAMPLES if self.budget == SCARCE_BUDGET else CONVEX_SAMPLES
-        x, f = self.affordable(self._scatter(count))
+        x, f = self.affordable(self.scatter(count))
         x = np.vstack([self.start, x])
         f = np.vstack([self.context.evaluator.values(self.start[None]), f])
         return x, f
@@ -137,7 +141,7 @@ class Sampler:
         crossed = np.where(rng.random((count, n)) < 0.5, first, second)
         return np.where(rng.random((count, 1)) < CROSSOVER_SHARE, crossed, first + moves * moved)
 
-    def _scatter(self, count: int) -> Array:
+    def scatter(self, count: int) -> Array:
         """Sobol points in the box. Where it is loose or missing, shells around the start."""
         # Imported here because it takes half a second, which workers need not spend.
         from scipy.stats import qmc

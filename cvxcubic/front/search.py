@@ -11,9 +11,11 @@ from cvxcubic.arrays import Array
 from cvxcubic.engine.driver import Outcomes, RunLimits
 from cvxcubic.engine.runs import Ending, Jobs, has_converged
 from cvxcubic.front.archive import UNMEASURED, Archive, Found
+from cvxcubic.front.branches import on_one_branch
 from cvxcubic.front.curve import Curve
 from cvxcubic.front.ends import Ends, single_row_jobs
-from cvxcubic.front.failures import Failures
+from cvxcubic.front.evolution import Evolution, first_budget, last_budget
+from cvxcubic.front.failures import Failures, is_missed
 from cvxcubic.front.population import Population
 from cvxcubic.front.sampling import Sampler
 from cvxcubic.front.selection import farthest_first, leads, most_novel, novelty, undominated
@@ -50,6 +52,10 @@ CLEAR_SPACINGS = 4
 ROUGH_SHARE, HOPELESS_SHARE = 0.2, 0.5
 #: That is judged after this many failures, since a few poor starts prove nothing.
 LEAST_FAILURES = 4
+#: On such a function, a run that moves less than this share of the front is crawling along a kink.
+LEAST_PROGRESS = 1e-3
+#: Under a time limit, the evolution before the runs takes at most this share of it.
+FIRST_TIME_SHARE = 0.3
 #: At a cusp, curvature suggests a variation so large that any spread of the front would pass for
 #: error. So it counts as at most this many times the spread of the samples.
 MOST_VARIATION = 100.0
@@ -82,25 +88,59 @@ class Search:
         self.filler: Curve | Surface | None = None
         self.failures = Failures(self.stats)
         self.population = Population(self.archive.generators, self.model.n, n_points)
+        #: Whether so many runs failed that no more were made.
+        self.gave_up = False
+        self._explored: set[bytes] = set()
+        self._aligned: Found | None = None
         self._most_variation = np.full(self.model.p, np.inf)
         self.report: Callable[[Outcomes], bool] = lambda outcomes: False
 
     def run(self, starts: Array) -> None:
         """Search until no part has a run left to make. `starts` (k, n) are the user's own."""
-        archive = self.archive
         default = default_point(self.model)
-        firsts = np.vstack([starts, default] if self.model.nonlinear else [default, starts])
-        start = find_start(self.context, firsts, self.deadline, copy.deepcopy(self.rng))
+        evolution, bred = self._evolve_first(default, starts)
+        firsts = [starts, default, bred] if self.model.nonlinear else [default, starts]
+        start = find_start(self.context, np.vstack(firsts), self.deadline, copy.deepcopy(self.rng))
+        sampler = self._sampler(start)
+        with suppress(_Hopeless):
+            self.filler = self._new_filler(sampler)
+            self._scout(sampler, starts, is_bred=len(bred) > 0)
+            self._fill(sampler, self.filler)
+        if self.seems_rough:
+            (evolution or Evolution(sampler, self.population)).breed(last_budget(self.model))
+            if len(self.archive) and not self._fails(ROUGH_SHARE):
+                # Runs do converge here, so they can follow up what the evolution found.
+                with suppress(_Hopeless):
+                    self.filler = self._new_filler(sampler)
+                    self._fill(sampler, self.filler)
+        if len(self.archive) and not self.context.is_convex and not self.seems_rough:
+            units = self.model.unit[: self.model.layout.size]
+            self._aligned = on_one_branch(self.archive, self.selection(), units, self._try)
+
+    def selection(self) -> Found:
+        """The front's converged points. The archive must not be empty."""
+        assert self.filler is not None
+        return self._aligned or self.archive.points.take(self.filler.select())
+
+    def _new_filler(self, sampler: Sampler) -> Curve | Surface:
+        shape = Curve if len(self.archive.generators) == 2 else Surface
+        return shape(self.archive, sampler, self.n_points)
+
+    def _sampler(self, start: Array) -> Sampler:
         sampler = Sampler(self.context, start, self.rng)
         if self.model.may_be_rough:
             sampler.witness = self.population.note
-        shape = Curve if len(archive.generators) == 2 else Surface
-        filler = self.filler = shape(archive, sampler, self.n_points)
-        with suppress(_Hopeless):
-            self._scout(sampler, starts)
-            self._fill(sampler, filler)
-        if self.seems_rough:
-            self.population.breed(sampler)
+        return sampler
+
+    def _evolve_first(self, default: Array, starts: Array) -> tuple[Evolution | None, Array]:
+        """Returns the evolution, if one is worth its cost, and a feasible point if it found one."""
+        if self.context.is_convex or not (budget := first_budget(self.model)):
+            return None, starts[:0]
+        sampler = self._sampler(default)
+        self.population.note(*sampler.evaluate(starts)[:2])
+        evolution = Evolution(sampler, self.population)
+        evolution.breed(budget, FIRST_TIME_SHARE)
+        return evolution, self.population.best()[0][:1]
 
     def _fill(self, sampler: Sampler, filler: Curve | Surface) -> None:
         archive = self.archive
@@ -124,21 +164,23 @@ class Search:
     @property
     def seems_rough(self) -> bool:
         """Whether runs fail on a function that may not be smooth, so that the population counts."""
-        if not self._fails(0.0) or not len(self.population.x):
+        # A trace shows its kinks. Of a black box, only runs that fail tell.
+        is_suspect = self.model.may_be_rough and self.model.smooth.source == "traced"
+        if not (is_suspect or self._fails(0.0)) or not len(f := self.population.best()[1]):
             return False
-        return (
-            self._fails(ROUGH_SHARE)
-            or not len(self.archive)
-            or self.failures.show_a_miss(self.archive, self.n_points)
-        )
+        if self._fails(ROUGH_SHARE) or not len(self.archive):
+            return True
+        return is_missed(f, self.archive, self.n_points)
 
     def _fails(self, share: float) -> bool:
         return self.model.may_be_rough and self.stats.failed_runs > share * self.stats.runs
 
-    def _scout(self, sampler: Sampler, starts: Array) -> None:
+    def _scout(self, sampler: Sampler, starts: Array, is_bred: bool) -> None:
         """Minimize each row from its best sample, and descend from a spread of the others."""
         archive, n_rows = self.archive, len(self.archive.generators)
-        x, f = sampler.survey()
+        x, f = sampler.survey(BLIND_SEEDS if is_bred else None)
+        if is_bred:
+            x, f = map(np.vstack, zip((x, f), self.population.best(), strict=True))
         archive.guess_scale(f)
         if self.model.may_be_rough and len(f) > 1:
             self._most_variation = MOST_VARIATION * np.ptp(f, axis=0)
@@ -170,6 +212,9 @@ class Search:
         if self.context.is_convex or wave >= MOST_EXPLORATIONS:
             return archive.no_jobs()
         x, f = sampler.affordable(sampler.mutations(archive.points.x, sampler.budget))
+        bred_x, bred_f = self.population.best()
+        untried = np.array([each.tobytes() not in self._explored for each in bred_x], dtype=bool)
+        x, f = np.vstack([x, bred_x[untried]]), np.vstack([f, bred_f[untried]])
         known, positions = archive.positions, archive.position(f)
         open_ = undominated(positions, known)
         x, positions = x[open_], positions[open_]
@@ -180,7 +225,25 @@ class Search:
         scores = novelty(positions, known)
         clear = scores > CLEAR_SPACINGS / self.n_points if len(archive.generators) == 2 else False
         scores = np.where(lead > LEAST_LEAD, np.maximum(scores, LEAST_SCORE) + lead, scores * clear)
-        return archive.descents(x[most_novel(positions, scores, MOST_EXPLORERS, least=0.0)])
+        x = x[most_novel(positions, scores, MOST_EXPLORERS, least=0.0)]
+        self._explored.update(each.tobytes() for each in x)
+        return archive.descents(x)
+
+    def _limits(self, iterations: int) -> RunLimits:
+        return RunLimits(
+            iterations=iterations * (1 + self.model.n // VARIABLES_PER_ALLOWANCE),
+            deadline=self.deadline,
+            least_progress=LEAST_PROGRESS if self.model.may_be_rough else 0.0,
+        )
+
+    def _try(self, jobs: Jobs) -> Outcomes:
+        """Run jobs that the front can do without, so that none counts as a failure."""
+        outcomes = _joined(list(self.pool.run(jobs, self._limits(LATER_ITERATIONS))))
+        if outcomes.interrupted:
+            raise KeyboardInterrupt
+        if outcomes.out_of_time:
+            raise Stopped(Ending.TIME_LIMIT)
+        return outcomes
 
     def _wave(
         self,
@@ -197,24 +260,25 @@ class Search:
         `replacing`.
         """
         batches: list[Outcomes] = []
-        iterations *= 1 + self.model.n // VARIABLES_PER_ALLOWANCE
-        limits = RunLimits(iterations=iterations, deadline=self.deadline)
         jobs = jobs.replace(x=sampler.off_edges(jobs.x))
         try:
-            for outcomes in self.pool.run(jobs, limits):
+            for outcomes in self.pool.run(jobs, self._limits(iterations)):
                 is_measured = outcomes.variation < UNMEASURED
                 capped = np.minimum(outcomes.variation, self._most_variation)
                 outcomes.variation[is_measured] = capped[is_measured]
                 imprecise = has_converged(outcomes.ending) & ~self.archive.is_precise(outcomes)
                 self.failures.note(outcomes, imprecise)
                 batches.append(outcomes)
-                feasible = outcomes.ending != Ending.OFF_CONSTRAINTS
-                sampler.witness(outcomes.x[feasible], outcomes.f[feasible])
+                failed = ~has_converged(outcomes.ending) & (
+                    outcomes.ending != Ending.OFF_CONSTRAINTS
+                )
+                sampler.witness(outcomes.x[failed], outcomes.f[failed])
                 if self.report(outcomes.take(has_converged(outcomes.ending))):
                     raise Stopped(Ending.CALLBACK)
                 if outcomes.interrupted:
                     raise KeyboardInterrupt
                 if self._fails(HOPELESS_SHARE) and self.stats.failed_runs >= LEAST_FAILURES:
+                    self.gave_up = True
                     raise _Hopeless
             if any(outcomes.out_of_time for outcomes in batches):
                 raise Stopped(Ending.TIME_LIMIT)

@@ -63,6 +63,8 @@ def verdict(search: Search, chosen: Outcomes) -> tuple[FrontStatus, str]:
 def _faults(search: Search, size: int) -> list[str]:
     stats, faults = search.stats, []
     assert search.filler is not None
+    if search.gave_up:
+        return ["So many runs failed that no more were made."]
     if not (reached := search.ends.reached).all():
         faults.append(f"No run converged to the best value of {_rows_named(search, ~reached)}.")
     is_short = size < search.n_points and stats.failed_runs > MOST_FAILED_SHARE * stats.runs

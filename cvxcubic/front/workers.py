@@ -32,6 +32,8 @@ from cvxcubic.results.solution import Stats
 MOST_RUNS, MOST_ENTRIES = 192, 120_000
 #: Batching saves only Python's overhead, so a costly function gets batches this small.
 MOST_COSTLY_RUNS = 4
+#: On a function that may be rough, this many runs go ahead to show whether runs converge at all.
+PROBES = 4
 #: A task takes the batches left, divided by this many for each worker, so that workers finish
 #: together. Sending a task costs time, so each worker gets at most about `MOST_TASKS` a wave.
 TASKS_AHEAD, MOST_TASKS = 3, 40
@@ -55,7 +57,9 @@ class RunConfig:
     slack: float
 
     def context(self) -> Context:
-        return make_context(self.model, self.generators, self.solver, self.solver_opts, self.tol)
+        return make_context(
+            self.model, self.generators, self.solver, self.solver_opts, self.tol, for_front=True
+        )
 
 
 class WorkerPool:
@@ -66,15 +70,12 @@ class WorkerPool:
         self.workers, self._stopped = joblib.effective_n_jobs(n_jobs), False
         model = self.context.evaluator.model
         entries = len(config.generators) * model.n**2 + model.constraint_rows * model.n
-        is_cheap = model.smooth.cheap and (
-            model.nonlinear is None or model.nonlinear.function.cheap
-        )
-        most = MOST_RUNS if is_cheap else MOST_COSTLY_RUNS
+        most = MOST_RUNS if model.is_cheap else MOST_COSTLY_RUNS
         if model.conic_part is not None:
             most = 1  # Conic programs are solved one at a time anyway.
         self.batch = int(np.clip(MOST_ENTRIES // entries, 1, most))
         # A batch's runs advance together, so the first point of a costly problem is found alone.
-        self._first_alone = not is_cheap
+        self._first_batch = 1 if not model.is_cheap else PROBES if model.may_be_rough else MOST_RUNS
 
     @contextlib.contextmanager
     def at_work(self, deadline: float) -> Iterator[None]:
@@ -102,9 +103,9 @@ class WorkerPool:
         """The outcomes batch by batch, in the jobs' order. They may end at the deadline."""
         size = len(jobs.x)
         groups = np.array_split(np.arange(size), -(-size // self.batch))
-        if self._first_alone and len(groups[0]) > 1:
-            groups[:1] = np.split(groups[0], [1])
-        self._first_alone = False
+        if len(groups[0]) > self._first_batch:
+            groups[:1] = np.split(groups[0], [self._first_batch])
+        self._first_batch = MOST_RUNS
         if self.workers == 1:
             for group in groups:
                 yield (last := _run_batch(self.config, self.context, jobs.take(group), limits))

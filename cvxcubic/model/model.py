@@ -198,6 +198,11 @@ class Model:
         """The linear and non-convex constraints that are not bounds."""
         return len(self.linear.bound) + (self.nonlinear.function.size if self.nonlinear else 0)
 
+    @property
+    def is_cheap(self) -> bool:
+        """Whether the smooth parts of the objectives and constraints cost microseconds a point."""
+        return self.smooth.cheap and (self.nonlinear is None or self.nonlinear.function.cheap)
+
     @cached_property
     def is_boxed(self) -> Array:
         """Shape (n,): which variables have a box that can serve as their length."""

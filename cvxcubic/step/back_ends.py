@@ -13,12 +13,12 @@ from cvxcubic.step.protocol import StepSolver
 LARGEST_CONIC = 40
 
 
-def choose_solver(solver: Any, n: int, polyhedral: bool, has_slacks: bool = False) -> Any:
+def choose_solver(solver: Any, n: int, polyhedral: bool, is_heavy: bool = False) -> Any:
     """The user's back end, or the rule for None.
 
-    Hidden variables bring many active constraints, which an active-set solver takes faster.
+    `is_heavy` marks work that the active-set solver does several times faster at any size.
     """
-    return DUAL if solver is None and polyhedral and (n > LARGEST_CONIC or has_slacks) else solver
+    return DUAL if solver is None and polyhedral and (n > LARGEST_CONIC or is_heavy) else solver
 
 
 def make_step_solver(

@@ -21,6 +21,10 @@ _MOST_ROUNDS = 6
 _UNRESOLVED = 1e-3
 #: Top terms that decay more slowly than this mean that the function is finer than the step.
 _ROUGH_DECAY = 0.2
+#: From this many variables, looking for pairs that do not act together costs little beside them.
+_LEAST_SCREENED = 12
+#: The roundings in a difference of four values, each of a few operations.
+_ROUNDINGS = 8
 _CENTRAL = np.array([1.0, -1.0, 2.0, -2.0])
 _ONE_SIDED = np.array([1.0, 2.0, 3.0, 4.0])
 
@@ -207,13 +211,14 @@ class _Search:
 
 
 def hessians_at(evaluate: Evaluate, x: Array, values: Array, slopes: Slopes) -> Array:
-    """Shape (m, n, n), at the cost of one more point for each pair of variables."""
+    """Shape (m, n, n), at the cost of one more point for each pair of variables that may act."""
     n, m = slopes.first.shape
     hessians = np.zeros((m, n, n))
     hessians[:, np.arange(n), np.arange(n)] = slopes.second.T
     steps = slopes.neighbour - x
     moved = np.flatnonzero(steps)
-    pairs = moved[np.array(np.triu_indices(len(moved), 1))]
+    with np.errstate(all="ignore"):
+        pairs = _coupled_pairs(evaluate, x, values, slopes, moved)
     batch = max(1, 1_000_000 // n)
     with np.errstate(all="ignore"):
         for start in range(0, pairs.shape[1], batch):
@@ -227,3 +232,28 @@ def hessians_at(evaluate: Evaluate, x: Array, values: Array, slopes: Slopes) -> 
             mixed[~np.isfinite(mixed)] = 0.0
             hessians[:, i, j] = hessians[:, j, i] = mixed.T / steps[i] / steps[j]
     return hessians
+
+
+def _coupled_pairs(
+    evaluate: Evaluate, x: Array, values: Array, slopes: Slopes, moved: Array
+) -> Array:
+    """Shape (2, k): the pairs, but for those of a variable that acts apart from all later ones.
+
+    One point tests that, by moving the later ones together. Their moves are uneven, so that the
+    effects cannot cancel as they do in a symmetric function.
+    """
+    pairs = np.array(np.triu_indices(len(moved), 1))
+    if len(moved) < _LEAST_SCREENED:
+        return moved[pairs]
+    size, each = len(moved), np.arange(len(moved) - 1)
+    shares = 0.5 + np.sqrt(2 + np.arange(size) * np.pi) % 0.5
+    points = np.tile(x, (2, size - 1, 1))
+    points[:, :, moved] += (
+        np.triu(np.ones((size - 1, size)), 1) * shares * (slopes.neighbour - x)[moved]
+    )
+    points[1, each, moved[:-1]] = slopes.neighbour[moved[:-1]]
+    later, both = evaluate(points.reshape(-1, len(x))).reshape(2, size - 1, -1)
+    change = slopes.change[moved[:-1]]
+    rounding = _ROUNDINGS * EPS * (np.abs(values) + np.abs(later) + np.abs(change))
+    is_apart = (np.abs(both - later - change) <= rounding).all(axis=1)
+    return moved[pairs[:, ~is_apart[pairs[0]]]]

@@ -15,6 +15,8 @@ FEASIBILITY = 1e-10
 FAR = 1e8
 #: A least-squares residual below this shows that the constraints have no common point.
 INFEASIBLE = 1e-14
+#: A row of length 1 with less than this in the free variables is left to the general solver.
+LEAST_FREE_NORMAL = 1e-6
 
 
 def project_polyhedral(
@@ -27,6 +29,10 @@ def project_polyhedral(
     if count == 0:
         return nearest, found
     outside = _violation(region, nearest) > 0
+    if outside.any():
+        d, is_nearest = _onto_one_row(region, points, nearest)
+        nearest = np.where((outside & is_nearest)[:, None], d, nearest)
+        outside &= ~is_nearest
     if not outside.any():
         return nearest, found
     region, points = region.take(outside), points[outside]
@@ -47,6 +53,21 @@ def project_polyhedral(
     nearest[outside] = d
     found[outside] = _is_inside(region, d, points) & (trial.solved | (not quick))
     return nearest, found
+
+
+def _onto_one_row(region: Region, points: Array, clipped: Array) -> tuple[Array, Array]:
+    """The usual case in closed form: the worst row alone binds, and no further bound is reached."""
+    excess, each = region.matrix.times(clipped) - region.bound, np.arange(len(points))
+    worst = violations(excess, region.equality).argmax(axis=1)
+    excess = excess[each, worst, None]
+    away = -np.sign(excess) * region.matrix.toarray()[each, worst]
+    is_held = np.where(away < 0, clipped <= region.lower, clipped >= region.upper)
+    away = np.where(is_held, 0.0, away)
+    d = clipped + away * np.abs(excess) / (norms(away)[:, None] ** 2 + 1e-200)
+    fits = ((clipped == points) & (d >= region.lower) & (d <= region.upper)).all(axis=1)
+    fits &= norms(away) > LEAST_FREE_NORMAL
+    d = np.where(fits[:, None], d, clipped)
+    return d, fits & (_violation(region, d) <= ROUNDING * norms(d))
 
 
 def _violation(region: Region, d: Array) -> Array:
