@@ -38,7 +38,7 @@ from cvxcubic.point.pricing import pricer
 from cvxcubic.point.solve import solve_one
 from cvxcubic.results.front import Front
 from cvxcubic.results.solution import Iterate, Solution, Status
-from cvxcubic.routes import choose_route, cubic_model
+from cvxcubic.routes import choose_route, cubic_model, front_model
 
 
 class VectorProblem:
@@ -228,7 +228,7 @@ class VectorProblem:
             )
             make_oracle = partial(ConicOracle, whole.model, whole.geometric, choices)
             return sandwich_front(make_oracle, whole.model, self.cone, wish, starts)
-        model, generators = cubic_model(self._source, self.cone), self.cone.dual_generators
+        model, generators = front_model(self._source, self.cone, solver), self.cone.dual_generators
         given, priced = read_starts(starts, model, self.variables()), pricer(self._source)
         config = RunConfig(model, generators, solver, solver_opts, tol, slack=0.02 / n_points)
         if gap is not None:

@@ -7,6 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxcubic.cone import Cone
+from cvxcubic.engine.criticality import is_provably_convex
 from cvxcubic.errors import ArgumentError, ModelError
 from cvxcubic.model.convex.model import ConvexModel
 from cvxcubic.model.model import Model, Source
@@ -121,6 +122,15 @@ def _is_ill_conditioned(model: Model) -> bool:
     sizes = np.abs(np.linalg.eigvalsh(scaled))
     low, high = np.multiply.outer(FEW_DIGITS, sizes.max(axis=1, keepdims=True))
     return bool(((low < sizes) & (sizes < high)).any())
+
+
+def front_model(source: Source, cone: Cone, solver: Any) -> Model:
+    """The model for a front's many runs. Unless a conic solver is named, they avoid one."""
+    model, generators = cubic_model(source, cone), cone.dual_generators
+    is_free = solver is None or (isinstance(solver, str) and solver.upper() == "DUAL")
+    if not is_free or (generators < 0).any() or is_provably_convex(model, generators):
+        return model
+    return source.polyhedral_model() or model
 
 
 def cubic_model(source: Source, cone: Cone, *, is_default_method: bool = True) -> Model:

@@ -55,7 +55,7 @@ LEAST_FAILURES = 4
 #: On such a function, a run that moves less than this share of the front is crawling along a kink.
 LEAST_PROGRESS = 1e-3
 #: Under a time limit, the evolution before the runs takes at most this share of it.
-FIRST_TIME_SHARE = 0.3
+FIRST_TIME_SHARE = 0.1
 #: At a cusp, curvature suggests a variation so large that any spread of the front would pass for
 #: error. So it counts as at most this many times the spread of the samples.
 MOST_VARIATION = 100.0

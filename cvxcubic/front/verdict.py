@@ -63,12 +63,10 @@ def verdict(search: Search, chosen: Outcomes) -> tuple[FrontStatus, str]:
 def _faults(search: Search, size: int) -> list[str]:
     stats, faults = search.stats, []
     assert search.filler is not None
-    if search.gave_up:
-        return ["So many runs failed that no more were made."]
     if not (reached := search.ends.reached).all():
         faults.append(f"No run converged to the best value of {_rows_named(search, ~reached)}.")
     is_short = size < search.n_points and stats.failed_runs > MOST_FAILED_SHARE * stats.runs
-    if search.filler.has_hole or (is_short and size > 1):
+    if search.gave_up or search.filler.has_hole or (is_short and size > 1):
         faults.append("A part of the front could not be filled.")
     elif not faults and search.failures.show_a_miss(search.archive, search.n_points):
         faults.append("Some of those runs stopped in a part of the front that is missing here.")

@@ -251,6 +251,9 @@ class Source(Protocol):
     def model(self) -> Model:
         """The model at the parameters' current values: the same object until one changes."""
 
+    def polyhedral_model(self) -> Model | None:
+        """Likewise the model with hidden variables in place of its conic part, if there is one."""
+
     def tracing_failure(self) -> str | None:
         """Why a function of the user's could not be traced."""
 

@@ -81,7 +81,8 @@ def cubic_model(evaluator: Evaluator, scaler: Scaler, runs: CubicRuns) -> tuple[
 
 def row_noise(model: Model, runs: CubicRuns, scale: Scale) -> Array:
     """(B, l): the error in each scaled row, from its rounding and that of the constraints."""
-    size, derivatives = np.abs(runs.points.x), runs.derivatives
+    x, derivatives = runs.points.x, runs.derivatives
+    size = np.abs(x) * (x > model.lower) * (x < model.upper)  # On a bound, x has no rounding.
     slopes = np.abs(derivatives.gradients) + np.abs(derivatives.hessians.diagonal()) * size[:, None]
     terms = apply(np.abs(runs.generators), np.abs(runs.points.f)) + apply(slopes, size)
     floor = 0.0 if model.nonlinear is None else RESTORATION_NOISE

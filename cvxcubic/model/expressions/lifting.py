@@ -20,6 +20,10 @@ from cvxcubic.model.expressions.tree.curvature import Curvature
 from cvxcubic.model.expressions.tree.domains import Domains
 from cvxcubic.model.expressions.tree.graph import NeedsConvexity, Node, post_order, walk
 
+_PIECEWISE_LINEAR = (cp.abs, cp.norm1, cp.norm_inf, cp.maximum, cp.minimum, cp.max, cp.min)
+#: With more entries under convex kinks, the dense steps cost more than a conic solver's.
+MOST_PIECES = 80
+
 
 class PositivePart(cp.abs):
     """max(x, 0) under a square, where the slope is continuous and Newton's method needs no help."""
@@ -63,15 +67,37 @@ def plan_lifting(declared: Declaration, curvature: Curvature, domains: Domains) 
             terms.append((condition.args[0], np.ones(1)))
     bounded, squared = set(), set()
     for term, weights in terms:
-        kinks = [
-            node for node in walk([term]) if node.args and node.degree and node.kind not in RULES
-        ]
+        kinks = _kinks(term)
         smooth = _only_squared(term, kinks)
         squared |= {id(node.atom) for node in smooth}
         has_shape = all(node.atom.is_atom_convex() or node.atom.is_atom_concave() for node in kinks)
         if has_shape and _follows_dnlp(term.atom, weights):
             bounded |= {id(node.atom) for node in kinks if node not in smooth}
     return Plan(frozenset(bounded), frozenset(squared - bounded)) if bounded or squared else None
+
+
+def plan_for_fronts(declared: Declaration, needed: Plan | None) -> Plan | None:
+    """The plan that also lifts the convex kinks, if all are piecewise linear and they are few.
+
+    Every step of a model without a conic part can be taken in a batch, and without CVXPY.
+    """
+    terms = [*declared.roots, *(arg for each in declared.conditions for arg in each.args)]
+    bounded, squared, rows = set(needed.bounded if needed else ()), set(), 0
+    for term in terms:
+        kinks = _kinks(term)
+        smooth = _only_squared(term, kinks)
+        squared |= {id(node.atom) for node in smooth}
+        new = [node for node in kinks if node not in smooth and id(node.atom) not in bounded]
+        if not all(isinstance(node.atom, _PIECEWISE_LINEAR) for node in new):
+            return None
+        bounded |= {id(node.atom) for node in new}
+        rows += sum(arg.size for node in new for arg in node.varying)
+    plan = Plan(frozenset(bounded), frozenset(squared - bounded))
+    return plan if rows <= MOST_PIECES and (bounded or squared) and plan != needed else None
+
+
+def _kinks(term: Node) -> list[Node]:
+    return [node for node in walk([term]) if node.args and node.degree and node.kind not in RULES]
 
 
 def _is_refused(condition: Condition, curvature: Curvature, domains: Domains) -> bool:

@@ -11,13 +11,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxcubic.arrays import dense
+from cvxcubic.errors import ModelError
 from cvxcubic.model.convex.model import ConvexModel, convex_model
 from cvxcubic.model.expressions.assembly import Assembler
 from cvxcubic.model.expressions.constraints import constraint_label, read_constraints
 from cvxcubic.model.expressions.declaration import Declaration
 from cvxcubic.model.expressions.leaves import find_leaves, parameter_values
 from cvxcubic.model.expressions.lifted import LiftedAssembler
-from cvxcubic.model.expressions.lifting import Lifter, Plan, plan_lifting
+from cvxcubic.model.expressions.lifting import Lifter, Plan, plan_for_fronts, plan_lifting
 from cvxcubic.model.expressions.objectives import first_kink, read_objectives
 from cvxcubic.model.expressions.smooth.columns import Thresholds
 from cvxcubic.model.expressions.structure import structure_of
@@ -64,6 +65,16 @@ class ExpressionSource:
                 self._models["cubic"] = assembler.model(assembler.declaration.constants(values))
             return self._models["cubic"]
 
+    def polyhedral_model(self) -> Model | None:
+        """Likewise the model with hidden variables for all its kinks, if that leaves no cone."""
+        model = self.model()
+        if (model.smoothed or model).conic_part is None:
+            return None
+        with self._lock:
+            if "polyhedral" not in self._models:
+                self._models["polyhedral"] = self._polyhedral_model(self._values)
+            return self._models["polyhedral"]
+
     def convex_model(self) -> ConvexModel | None:
         """Likewise the model as CVXPY expressions, if it is convex or geometric."""
         with self._lock:
@@ -105,6 +116,18 @@ class ExpressionSource:
             return None
         return replace(model, structure=structure_of(assembler.declaration, constants, has_pole))
 
+    def _polyhedral_model(self, values: dict[int, Any]) -> Model | None:
+        declared = self._assembler.declaration
+        needed = plan_lifting(declared, *self._assembler.analysis(declared.constants(values)))
+        if (plan := plan_for_fronts(declared, needed)) is None:
+            return None
+        assembler = self._assembler_of(plan)
+        try:
+            model = assembler.model(assembler.declaration.constants(values))
+        except ModelError:  # A hidden variable can hide a sign that the rules needed.
+            return None
+        return model if (model.smoothed or model).conic_part is None else None
+
     def _check_structure(self) -> None:
         """Raise the errors that no values of the parameters could mend."""
         try:
@@ -126,7 +149,9 @@ class ExpressionSource:
 
     def _lifted(self, curvature: Curvature, domains: Domains) -> Assembler:
         """The assembler of the problem as declared, or with its kinks lifted if they need that."""
-        plan = plan_lifting(self._assembler.declaration, curvature, domains)
+        return self._assembler_of(plan_lifting(self._assembler.declaration, curvature, domains))
+
+    def _assembler_of(self, plan: Plan | None) -> Assembler:
         if plan is not None and plan not in self._lifted_assemblers:
             lifting = Lifter(plan).lift(self._objectives, self.constraints)
             self._lifted_assemblers[plan] = LiftedAssembler(

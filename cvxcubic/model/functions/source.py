@@ -113,6 +113,9 @@ class FunctionSource:
             self._assemble()
         return self._model
 
+    def polyhedral_model(self) -> None:
+        """Plain functions have no conic part."""
+
     def convex_model(self) -> None:
         """Plain functions have no form that CVXPY could compile."""
 

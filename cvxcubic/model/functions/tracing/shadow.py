@@ -12,7 +12,7 @@ import math
 import sys
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator
-from types import CellType, CodeType, FunctionType, MethodType, ModuleType
+from types import CellType, CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -176,6 +176,8 @@ class Shadow:
             return type(value)(map(self, value))
         if type(value) in _CONTAINERS:
             return self._container(value)
+        if type(value) is SimpleNamespace:
+            return self._instance(value)
         package = _package(value)
         if value is np.float64:
             return _Float
@@ -229,7 +231,8 @@ class Shadow:
             if twin is instance:
                 return instance
             attributes = vars(twin)
-            object.__setattr__(twin, "__class__", type(kind.__name__, (kind,), methods))
+            if methods:
+                object.__setattr__(twin, "__class__", type(kind.__name__, (kind,), methods))
         except Exception:  # Slots, a metaclass or a lock: the original will have to do.
             return instance
         self._twins[id(instance)] = instance, twin
