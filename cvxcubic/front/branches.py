@@ -20,6 +20,8 @@ LEAP, LEAP_RATIO = 0.1, 3
 LEAST_EXTENT = 1e-2
 #: A point's neighbours are sought among this many nearest.
 NEIGHBOURS = 8
+#: A gap in a curve is a jump if it is this many times the usual one.
+JUMP = 3
 #: This many leaps are tried for a mirror image, before all the points are.
 TRIED_LEAPS = 4
 #: A run from far away can end on yet another branch, so there are up to this many rounds.
@@ -45,7 +47,8 @@ def on_one_branch(
 
     def leaps() -> Array:
         moves = norms((points.x[edges[0]] - points.x[edges[1]])[:, : len(units)] / extent)
-        return np.asarray(moves > np.maximum(LEAP, LEAP_RATIO * lengths))
+        usual = min(np.median(moves / lengths), 1.0)
+        return np.asarray(moves > np.maximum(LEAP, LEAP_RATIO * usual * lengths))
 
     def images(origins: Array, moved: Array) -> tuple[Outcomes, Array]:
         found = run(archive.aims(points.x[origins], positions[moved]))
@@ -59,8 +62,9 @@ def on_one_branch(
         apart = norms((found.x - points.x[moved])[:, : len(units)] / extent) > LEAP
         return found, has_converged(found.ending) & is_twin & apart
 
-    # Across a jump between pieces, no run could reach the other side.
-    tried = np.flatnonzero(leaps() & (lengths < 2 * np.median(lengths)))[:TRIED_LEAPS]
+    # Across a jump between a curve's pieces, no run could reach the other side.
+    is_jump = (lengths > JUMP * np.median(lengths)) & (positions.shape[1] == 2)
+    tried = np.flatnonzero(leaps() & ~is_jump)[:TRIED_LEAPS]
     if not len(tried) or not images(*edges[:, tried])[1].any():
         return points
     for _ in range(MOST_ROUNDS):

@@ -37,6 +37,9 @@ CROSSOVER_INDEX = 15
 DIFFERENCE_FACTORS = (0.2, 0.9)
 #: A difference moves this share of the variables: few suit separable problems, and all suit others.
 DIFFERENCE_SHARES = (0.15, 1.0)
+#: This share of the children is mutated. The second share of those get a value from anywhere in
+#: the box, which finds a narrow valley far from a wide one.
+MUTATED_SHARE, RESET_SHARE = 0.6, 0.25
 #: A mutation's length is between these powers of ten times the variable's extent.
 MUTATION_EXPONENTS = (-2.5, -0.3)
 #: A constraint holds within this share of its usual size, which is rounding.
@@ -51,20 +54,24 @@ def needs_projection(model: Model) -> bool:
     return bool(has_equalities or model.linear.equality.any() or model.conic_part is not None)
 
 
-def first_budget(model: Model) -> int:
-    """The evaluations to spend before any run. 0 where mutations of the front do as well."""
+def smooth_budget(model: Model) -> int:
+    """The evaluations that are worth spending on starts for runs. 0 if evolution does not suit."""
     n = model.layout.size
     if n > MOST_VARIABLES or needs_projection(model) or (model.lower > model.upper).any():
         return 0
     if model.is_cheap:
-        is_rugged = model.may_be_rough or model.nonlinear is not None
-        return min(CHEAP_EVALUATIONS * (n + 1), USUAL_BUDGET) if is_rugged else 0
+        return min(CHEAP_EVALUATIONS * (n + 1), USUAL_BUDGET)
     is_black_box = model.smooth.source == "finite-difference" and n >= LEAST_CALLED_VARIABLES
     return min(CALLED_EVALUATIONS * n**2, USUAL_BUDGET) if is_black_box else 0
 
 
-def last_budget(model: Model) -> int:
-    """The evaluations to spend once runs have failed."""
+def first_budget(model: Model) -> int:
+    """Those to spend before any run. A smooth model on a polyhedron does well without."""
+    return smooth_budget(model) if model.may_be_rough or model.nonlinear is not None else 0
+
+
+def rough_budget(model: Model) -> int:
+    """Those to spend once the population has to stand in for runs."""
     return USUAL_BUDGET * (2 if model.is_cheap else 1)
 
 
@@ -175,11 +182,16 @@ class Evolution:
         by_crossover = rng.random((count, 1)) < 0.5
         moved = choice < np.where(by_crossover, 0.5, rng.choice(DIFFERENCE_SHARES, (count, 1)))
         children = np.where(moved, np.where(by_crossover, blend, shifted), first)
-        mutants = np.flatnonzero((rng.random(count) < 0.6) | (children == first).all(axis=1))
+        mutants = np.flatnonzero(
+            (rng.random(count) < MUTATED_SHARE) | (children == first).all(axis=1)
+        )
         variables = rng.integers(n, size=len(mutants))
         extent = np.maximum(self.sampler.unit[self._own], np.ptp(group.x, axis=0))[variables]
         lengths = extent * 10 ** rng.uniform(*MUTATION_EXPONENTS, len(mutants))
-        children[mutants, variables] += lengths * rng.standard_normal(len(mutants))
+        nudged = children[mutants, variables] + lengths * rng.standard_normal(len(mutants))
+        anywhere = self.model.lower[variables] + extent * rng.random(len(mutants))
+        is_reset = (rng.random(len(mutants)) < RESET_SHARE) & self.model.is_boxed[variables]
+        children[mutants, variables] = np.where(is_reset, anywhere, nudged)
         return children
 
     def _mates(self, group: _Members, parents: Array) -> Array:

@@ -22,6 +22,11 @@ def positions_of(rows: Array, best: Array) -> Array:
     return (rows - ideal) / np.where(spans > 0, spans, 1.0)
 
 
+def _without_stragglers(rows: Array) -> Array:
+    positions = positions_of(rows, rows)
+    return rows[moocore.is_nondominated(positions + STRAGGLER * positions.sum(axis=1)[:, None])]
+
+
 class Population:
     """Mutually non-dominated points, with their objectives in minimization form."""
 
@@ -46,6 +51,10 @@ class Population:
             self._parts, self._backlog = [(x[kept], f[kept])], 0
         return self._parts[0]
 
+    def spans(self, f: Array) -> Array:
+        """The range of each row over these points, but for stragglers."""
+        return np.ptp(_without_stragglers(f @ self.generators.T), axis=0)
+
     def spread(self, f: Array, count: int) -> Array:
         """Indices of up to `count` well-spread non-dominated points. Of equals, the first stays."""
         if not len(f):
@@ -54,9 +63,7 @@ class Population:
         best = np.flatnonzero(moocore.is_nondominated(rows))
         if len(best) <= count:
             return best
-        positions = positions_of(rows[best], rows[best])
-        tilted = positions + STRAGGLER * positions.sum(axis=1, keepdims=True)
-        positions = positions_of(positions, positions[moocore.is_nondominated(tilted)])
+        positions = positions_of(rows[best], _without_stragglers(rows[best]))
         ends = positions.argmin(axis=0)
         if 2 <= len(ends) <= min(count, 3):
             return best[thin_by_hypervolume(positions, count, ends)]

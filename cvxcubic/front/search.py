@@ -10,11 +10,11 @@ import numpy as np
 from cvxcubic.arrays import Array
 from cvxcubic.engine.driver import Outcomes, RunLimits
 from cvxcubic.engine.runs import Ending, Jobs, has_converged
-from cvxcubic.front.archive import UNMEASURED, Archive, Found
+from cvxcubic.front.archive import OUTDATED, UNMEASURED, Archive, Found
 from cvxcubic.front.branches import on_one_branch
 from cvxcubic.front.curve import Curve
 from cvxcubic.front.ends import Ends, single_row_jobs
-from cvxcubic.front.evolution import Evolution, first_budget, last_budget
+from cvxcubic.front.evolution import Evolution, first_budget, rough_budget, smooth_budget
 from cvxcubic.front.failures import Failures, is_missed
 from cvxcubic.front.population import Population
 from cvxcubic.front.sampling import Sampler
@@ -106,13 +106,8 @@ class Search:
             self.filler = self._new_filler(sampler)
             self._scout(sampler, starts, is_bred=len(bred) > 0)
             self._fill(sampler, self.filler)
-        if self.seems_rough:
-            (evolution or Evolution(sampler, self.population)).breed(last_budget(self.model))
-            if len(self.archive) and not self._fails(ROUGH_SHARE):
-                # Runs do converge here, so they can follow up what the evolution found.
-                with suppress(_Hopeless):
-                    self.filler = self._new_filler(sampler)
-                    self._fill(sampler, self.filler)
+        if budget := self._second_budget(evolution is not None):
+            self._evolve_again(evolution or Evolution(sampler, self.population), sampler, budget)
         if len(self.archive) and not self.context.is_convex and not self.seems_rough:
             units = self.model.unit[: self.model.layout.size]
             self._aligned = on_one_branch(self.archive, self.selection(), units, self._try)
@@ -141,6 +136,32 @@ class Search:
         evolution = Evolution(sampler, self.population)
         evolution.breed(budget, FIRST_TIME_SHARE)
         return evolution, self.population.best()[0][:1]
+
+    def _second_budget(self, has_evolved: bool) -> int:
+        if self.seems_rough:
+            return rough_budget(self.model)
+        # Runs that fail, or very few points, suggest ground that the descents have not crossed.
+        is_short = has_evolved and 1 < len(self.archive) < self.n_points
+        is_doubtful = (is_short or self.stats.failed_runs > 0) and not self.context.is_convex
+        return smooth_budget(self.model) if is_doubtful and not self.ends.unbounded.any() else 0
+
+    def _evolve_again(self, evolution: Evolution, sampler: Sampler, budget: int) -> None:
+        """Breed with the front's points too. Where runs converge, they follow up the finds."""
+        if len(self.archive):
+            self.population.note(self.archive.points.x, self.archive.points.f)
+        evolution.breed(budget)
+        if not len(self.archive) or self.gave_up or self._fails(ROUGH_SHARE):
+            return
+        archive, (x, f) = self.archive, self.population.best()
+        # A row that the runs took for constant hides all that lies along it.
+        is_wider = (
+            self.population.spans(f) > OUTDATED * np.ptp(archive.positions, axis=0) * archive.scale
+        )
+        if is_wider.any() or is_missed(f, archive, self.n_points):
+            with suppress(_Hopeless):
+                self._scout(sampler, x[:0], is_bred=True)
+                self.filler = self._new_filler(sampler)
+                self._fill(sampler, self.filler)
 
     def _fill(self, sampler: Sampler, filler: Curve | Surface) -> None:
         archive = self.archive
@@ -178,7 +199,9 @@ class Search:
     def _scout(self, sampler: Sampler, starts: Array, is_bred: bool) -> None:
         """Minimize each row from its best sample, and descend from a spread of the others."""
         archive, n_rows = self.archive, len(self.archive.generators)
-        x, f = sampler.survey(BLIND_SEEDS if is_bred else None)
+        few = BLIND_SEEDS if self.model.is_cheap else 1
+        x, f = sampler.survey(few if is_bred else None)
+        n_blind = len(x)
         if is_bred:
             x, f = map(np.vstack, zip((x, f), self.population.best(), strict=True))
         archive.guess_scale(f)
@@ -191,7 +214,7 @@ class Search:
             seeds = np.zeros(1, dtype=int)
         else:
             spread = best[farthest_first(positions[best], BEST_SEEDS, np.zeros(1, dtype=int))]
-            seeds = np.unique(np.r_[spread, np.arange(min(len(x), BLIND_SEEDS))])
+            seeds = np.unique(np.r_[spread, np.arange(min(n_blind, BLIND_SEEDS))])
         given, _, kept = sampler.evaluate(starts)
         self.failures.count(np.full((~kept).sum(), Ending.BAD_START))
         descents = np.vstack([given, x[seeds]])

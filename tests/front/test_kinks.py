@@ -160,3 +160,25 @@ def test_a_smooth_black_box_gives_only_converged_points():
     problem = cc.VectorProblem.from_functions(lambda x: [bowl(x), x @ x], n=2, trace=False)
     front = problem.pareto_front(10)
     assert front.status == "complete" and all(point.status.converged for point in front)
+
+
+def test_a_front_lifts_the_convex_kinks_of_a_non_convex_model_too():
+    def objectives(x, absolute):
+        return [absolute(x[0] - 0.5) + absolute(x[1]), (x[0] * x[1] - 1) ** 2 + bowl(x)]
+
+    problem = cc.VectorProblem(objectives(cp.Variable(2, bounds=[-2, 2]), cp.abs))
+    front = problem.pareto_front(12)
+    assert_matches_grid(front, np.array(objectives(GRID, np.abs)))
+    assert front.stats.solver == "DUAL" and front.x.shape == (12, 2)
+    assert problem.solve().stats.solver == "CLARABEL"
+
+
+def test_summed_violations_of_linear_and_curved_limits():
+    x = cp.Variable(2, bounds=[0.1, 4])
+    cap = x[0] <= 3
+    violation = cp.pos(4 - x[0] * x[1]) + cp.pos(x[1] - 1)
+    front = cc.VectorProblem([cp.sum(x), violation], [cap]).pareto_front(12)
+    grid = (GRID + 2) * [[2.9 / 4], [3.9 / 4]] + 0.1
+    lacks = np.maximum(4 - grid.prod(axis=0), 0) + np.maximum(grid[1] - 1, 0)
+    assert_matches_grid(front, np.array([grid.sum(axis=0), lacks]))
+    assert np.isfinite(front.dual(cap)).all()

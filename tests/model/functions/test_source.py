@@ -429,3 +429,20 @@ def test_one_pymoo_evaluation_serves_objectives_and_constraints():
 def test_unsuitable_pymoo_problems(problem, error, message):
     with pytest.raises(error, match=message):
         pymoo_source(problem)
+
+
+def test_differences_skip_the_pairs_that_do_not_act_together():
+    calls = []
+
+    def f(x):
+        calls.append(x)
+        return [np.sum(x**4) + x[0] * x[5] - x[0] * x[6], np.sum(np.cos(x))]
+
+    smooth = FunctionSource(f, [(0, 2)] * 20, trace=False).model().smooth
+    x = np.ones((1, 20))
+    smooth.jacobians(x)
+    calls.clear()
+    expected = 12 * np.eye(20)
+    expected[0, [5, 6]] = expected[[5, 6], 0] = 1, -1
+    assert smooth.hessians(x, np.eye(2)[None])[0, 0] == pytest.approx(expected, abs=1e-4)
+    assert len(calls) < 20 * 19 / 2 / 3

@@ -3,6 +3,7 @@
 import builtins
 import gc
 import math
+import types
 from math import sqrt
 from types import MappingProxyType
 
@@ -183,3 +184,9 @@ def test_bad_lists_and_dicts():
         cc.VectorProblem.from_functions([np.sum, 3], BOX)
     with pytest.raises(cc.ModelError, match="returned the keys"):
         cc.VectorProblem.from_functions(lambda x: {"a": x[0], str(x[1]): x[1]}, BOX)
+
+
+def test_helpers_in_a_namespace_are_traced():
+    helpers = types.SimpleNamespace(excess=lambda g: np.where(g > 0, g, 0))
+    problem = cc.VectorProblem.from_functions(lambda x: [x[0], helpers.excess(1 - x[0])], [(0, 2)])
+    assert problem.tracing_failure is None
