@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from cvxcubic.arrays import Array, dense, finite_array
 from cvxcubic.errors import ArgumentError
 from cvxcubic.model.convex.model import ConvexModel
-from cvxcubic.model.model import Model
+from cvxcubic.model.model import AnyModel, Model
 from cvxcubic.point.start import default_point
 from cvxcubic.results import labels
 from cvxcubic.results.front import Front
@@ -20,7 +20,7 @@ from cvxcubic.results.solution import Solution
 
 def read_point(
     value: Any,
-    model: Model | ConvexModel,
+    model: AnyModel,
     variables: Sequence[cp.Variable],
     name: str,
     *,
@@ -37,7 +37,7 @@ def read_point(
 
 def _own_entries(
     value: Any,
-    model: Model | ConvexModel,
+    model: AnyModel,
     variables: Sequence[cp.Variable],
     name: str,
     use_values: bool,
@@ -57,7 +57,7 @@ def _own_entries(
                 f"flat array of {n} numbers, or a dict from variable to value."
             )
         return x.reshape(n)
-    x = default_point(model)[:n] if isinstance(model, Model) else np.full(n, np.nan)
+    x = np.full(n, np.nan) if isinstance(model, ConvexModel) else default_point(model)[:n]
     if variables and use_values:
         current = [_value_of(variable, fill) for variable, fill in _parts(variables, x)]
         x = np.concatenate([part.ravel(order="F") for part in current])
@@ -73,9 +73,7 @@ def _own_entries(
     return x
 
 
-def _unlabelled(
-    series: Any, model: Model | ConvexModel, variables: Sequence[cp.Variable], name: str
-) -> Any:
+def _unlabelled(series: Any, model: AnyModel, variables: Sequence[cp.Variable], name: str) -> Any:
     """A flat array or a dict by variable. One variable's entries may have the user's own labels."""
     is_numbered = set(series.index) == set(range(len(series)))
     is_one_vector = len(variables) == 1 and variables[0].ndim > 0
@@ -94,10 +92,10 @@ def _one_variable(series: Any, slot: Slot, name: str) -> Any:
     return labels.in_order(series)
 
 
-def read_starts(starts: Any, model: Model | ConvexModel, variables: Sequence[cp.Variable]) -> Array:
+def read_starts(starts: Any, model: AnyModel, variables: Sequence[cp.Variable]) -> Array:
     """A front, one point, a sequence of points or a table of them, as rows."""
     if starts is None:
-        return np.zeros((0, model.n))
+        starts = []
     if isinstance(starts, Front):
         starts = starts.x
     elif labels.is_frame(starts):
@@ -113,16 +111,17 @@ def read_starts(starts: Any, model: Model | ConvexModel, variables: Sequence[cp.
         read_point(each, model, variables, f"starts[{i}]", use_values=False)
         for i, each in enumerate(starts)
     ]
-    return np.array(points).reshape(len(points), model.n)
+    size = model.n if isinstance(model, Model) else model.layout.size
+    return np.array(points).reshape(len(points), size)
 
 
-def _is_one_point(series: Any, model: Model | ConvexModel) -> bool:
+def _is_one_point(series: Any, model: AnyModel) -> bool:
     """Otherwise each of its values is a point, as in a column of starts for one scalar."""
     is_flat = model.layout.size > 1 and all(map(np.isscalar, series))
     return is_flat or labels.names_variables(series, model.names, model.layout)
 
 
-def read_target(target: Any, model: Model | ConvexModel) -> Array:
+def read_target(target: Any, model: AnyModel) -> Array:
     """Objective values in the user's signs, as a sequence or by name, in minimization form."""
     if labels.is_series(target):
         target = labels.objective_values(target, model.names, model.layout, "target")

@@ -23,6 +23,7 @@ from cvxcubic.engine.history import Recorder
 from cvxcubic.engine.setup import make_context
 from cvxcubic.errors import ModelError
 from cvxcubic.front.build import build_front
+from cvxcubic.front.following import Following
 from cvxcubic.front.sandwich.build import Wish, sandwich_front
 from cvxcubic.front.sandwich.cubic_oracle import CubicOracle
 from cvxcubic.front.search import Search
@@ -32,13 +33,15 @@ from cvxcubic.methods.registry import DEFAULT, default_iterations, make_method, 
 from cvxcubic.model.expressions.source import ExpressionSource
 from cvxcubic.model.functions.pymoo_adapter import pymoo_source
 from cvxcubic.model.functions.source import FunctionSource
-from cvxcubic.model.model import Model, Source
+from cvxcubic.model.model import AnyModel, Model, Source
 from cvxcubic.point.convex import solve_convex
 from cvxcubic.point.pricing import pricer
 from cvxcubic.point.solve import solve_one
+from cvxcubic.point.sparse import solve_sparse
 from cvxcubic.results.front import Front
 from cvxcubic.results.solution import Iterate, Solution, Status
-from cvxcubic.routes import choose_route, cubic_model, front_model
+from cvxcubic.routes import ConvexRoute, SparseRoute, choose_route, cubic_model, front_model
+from cvxcubic.sparse.runner import Runner
 
 
 class VectorProblem:
@@ -161,26 +164,27 @@ class VectorProblem:
         whole = choose_route(
             self._source, self.cone, route, solver, needs_steps=needs_steps, one_run=True
         )
-        model = (
+        model: AnyModel = (
             whole.model
             if whole
             else cubic_model(self._source, self.cone, is_default_method=name == DEFAULT)
         )
         start, recorder = read_point(x0, model, variables, "x0"), Recorder(model, callback, verbose)
         goal = None if target is None else read_target(target, model)
-        if whole:
+        if isinstance(whole, ConvexRoute):
             choices = Choices(solver=solver, options=solver_opts, tol=tol, deadline=limits.deadline)
             solution = solve_convex(
                 whole.model, whole.geometric, generators, start, goal, choices, recorder
             )
+        elif isinstance(whole, SparseRoute):
+            runner = Runner(whole.model, len(generators), tol, whole.is_convex)
+            solution = solve_sparse(runner, generators, start, limits, recorder, goal)
         else:
             assert isinstance(model, Model)
             context = make_context(model, generators, solver, solver_opts, tol)
-            chosen, priced = (
-                make_method(method, context, aimed=goal is not None),
-                pricer(self._source),
-            )
-            solution = priced(solve_one(context, chosen, generators, start, limits, recorder, goal))
+            chosen = make_method(method, context, aimed=goal is not None)
+            solution = solve_one(context, chosen, generators, start, limits, recorder, goal)
+            solution = pricer(self._source)(solution)
         if solution.status in (Status.INFEASIBLE, Status.UNBOUNDED):
             write_values(variables, self._source.twins, None)
         elif np.isfinite(solution.x).all():
@@ -221,6 +225,12 @@ class VectorProblem:
         gap = None if gap is None else nonnegative_number(gap, "gap")
         wish = Wish(n_points=n_points, gap=gap, seed=seed, progress=progress, callback=callback)
         whole = choose_route(self._source, self.cone, route, solver, to_a_gap=gap is not None)
+        if isinstance(whole, SparseRoute):
+            generators = self.cone.dual_generators
+            runner = Runner(whole.model, len(generators), tol, whole.is_convex)
+            given = read_starts(starts, whole.model, self.variables())
+            following = Following(runner, generators, n_points, seed, deadline)
+            return build_front(following, self.cone, given, progress, callback)
         if whole:
             read_starts(starts, whole.model, self.variables())  # Only to check them.
             choices = Choices(
@@ -234,8 +244,8 @@ class VectorProblem:
         if gap is not None:
             make_steps = partial(CubicOracle, config.context(), deadline, priced)
             return sandwich_front(make_steps, model, self.cone, wish, starts)
-        search = Search(WorkerPool(config, n_jobs), n_points, seed, deadline)
-        return build_front(search, self.cone, given, progress, callback, priced)
+        search = Search(WorkerPool(config, n_jobs), n_points, seed, deadline, priced)
+        return build_front(search, self.cone, given, progress, callback)
 
     def __repr__(self) -> str:
         size = sum(variable.size for variable in self.variables())

@@ -1,4 +1,4 @@
-"""Which route takes a problem: solves of the whole convex model, or cubic steps."""
+"""Which route takes a problem: solves of the whole convex model, or dense or sparse cubic steps."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -10,10 +10,18 @@ from cvxcubic.cone import Cone
 from cvxcubic.engine.criticality import is_provably_convex
 from cvxcubic.errors import ArgumentError, ModelError
 from cvxcubic.model.convex.model import ConvexModel
-from cvxcubic.model.model import Model, Source
+from cvxcubic.model.model import Model, Source, preferred_sparse_model
+from cvxcubic.model.sparse.model import SparseModel
 from cvxcubic.point.start import default_point
+from cvxcubic.results.bound import NO_GAP
 from cvxcubic.step.back_ends import LARGEST_CONIC
 
+ROUTES = ("convex", "cubic", "dense", "sparse")
+_TURNED_KINK = (
+    "The model has a kink inside a non-convex term, and the cone gives an objective a negative "
+    "weight, which can turn that kink over. Use a cone with nonnegative dual generators, or a "
+    "smooth term such as huber."
+)
 #: Up to this many variables and general constraints, batched cubic steps on a smooth model are
 #: about as fast as conic solves, and give more digits.
 FEW_VARIABLES, FEW_CONSTRAINTS = 12, 20
@@ -49,6 +57,13 @@ class ConvexRoute:
     geometric: bool
 
 
+@dataclass(frozen=True)
+class SparseRoute:
+    model: SparseModel
+    #: Whether the problem follows the DCP rules, so that a critical point is efficient.
+    is_convex: bool
+
+
 def choose_route(
     source: Source,
     cone: Cone,
@@ -58,23 +73,56 @@ def choose_route(
     needs_steps: str = "",
     to_a_gap: bool = False,
     one_run: bool = False,
-) -> ConvexRoute | None:
-    """None stands for cubic steps. `needs_steps` names an argument that only they can honour."""
-    if not (route is None or (isinstance(route, str) and route in ("convex", "cubic"))):
-        raise ArgumentError(f"route must be 'convex', 'cubic' or None, not {route!r}.")
+) -> ConvexRoute | SparseRoute | None:
+    """None stands for dense cubic steps. `needs_steps` names an argument that only they honour."""
+    if not (route is None or (isinstance(route, str) and route in ROUTES)):
+        raise ArgumentError(f"route must be {', '.join(map(repr, ROUTES))} or None, not {route!r}.")
     name = solver.upper() if isinstance(solver, str) else None
     needs_steps = needs_steps or ("solver='DUAL'" if name == "DUAL" else "")
-    if route == "convex" and needs_steps:
-        raise ArgumentError(f"{needs_steps} belongs to cubic steps. Leave it out, or route.")
-    if route == "cubic" or needs_steps:
+    if route in ("convex", "sparse") and needs_steps:
+        raise ArgumentError(f"{needs_steps} belongs to dense cubic steps. Leave it out, or route.")
+    if route == "dense" or needs_steps:
         return None
+    if route in (None, "convex"):
+        if whole := _whole(source, cone, route, solver, to_a_gap, one_run):
+            return whole
+        if _convex_route(source.convex_model(), cone):
+            return None
+    if route == "sparse" and (solver is not None or to_a_gap):
+        raise ArgumentError(
+            "The sparse route takes no solver and no gap. Leave them out, or route."
+        )
+    if solver is not None or (to_a_gap and route == "cubic"):
+        return None
+    model = source.sparse_model() if route == "sparse" else preferred_sparse_model(source)
+    if model is None:
+        return None
+    if (cone.dual_generators < 0).any() and model.n_decided > model.layout.size:
+        if route != "sparse":
+            return None
+        raise ModelError(_TURNED_KINK)
+    convex = _convex_route(source.convex_model(), cone)
+    is_convex = convex is not None and not convex.model.structure.assumes_domain
+    if to_a_gap and not is_convex and model.source == "exact":
+        raise ArgumentError(NO_GAP)
+    return None if to_a_gap else SparseRoute(model, is_convex)
+
+
+def _whole(
+    source: Source, cone: Cone, route: object, solver: Any, to_a_gap: bool, one_run: bool
+) -> ConvexRoute | None:
     found = _convex_route(source.convex_model(), cone)
     if route == "convex" and found is None:
         raise ModelError(
             "route='convex' needs CVXPY expressions whose constraints, and whose objectives under "
             "the cone, follow the DCP or the DGP rules. Leave route out."
         )
-    if found is None or route == "convex" or to_a_gap or found.geometric or name in _WITHOUT_CONES:
+    needs_whole = (
+        route == "convex"
+        or to_a_gap
+        or (isinstance(solver, str) and solver.upper() in _WITHOUT_CONES)
+    )
+    if found is None or needs_whole or found.geometric:
         return found
     is_cubic = _suits_cubic_steps(found.model, solver, one_run)
     if is_cubic and not found.model.structure.assumes_domain and found.model.n <= SOME_VARIABLES:
@@ -137,9 +185,5 @@ def cubic_model(source: Source, cone: Cone, *, is_default_method: bool = True) -
     """The model that cubic steps take. Hidden variables need rows that rise with each objective."""
     model, is_monotone = source.model(), (cone.dual_generators >= 0).all()
     if model.slacks is not None and not is_monotone:
-        raise ModelError(
-            "The model has a kink inside a non-convex term, and the cone gives an objective a "
-            "negative weight, which can turn that kink over. Use a cone with nonnegative dual "
-            "generators, or a smooth term such as huber."
-        )
+        raise ModelError(_TURNED_KINK)
     return model.lifted if model.lifted and is_monotone and is_default_method else model

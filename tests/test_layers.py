@@ -17,7 +17,7 @@ LAYERS = [
     {"model"},
     {"step"},
     {"engine"},
-    {"methods", "convex"},
+    {"methods", "convex", "sparse"},
     {"point", "inputs"},
     {"front", "routes"},
     {"problem"},

@@ -5,8 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from cvxcubic.engine.runs import Runs
-from cvxcubic.model.convex.model import ConvexModel
-from cvxcubic.model.model import Model
+from cvxcubic.model.model import AnyModel
 from cvxcubic.results.solution import Iterate
 
 #: The table shows this many objectives.
@@ -23,7 +22,7 @@ class Recorder:
 
     def __init__(
         self,
-        model: Model | ConvexModel,
+        model: AnyModel,
         callback: Callable[[Iterate], object] | None,
         verbose: bool,
     ) -> None:

@@ -11,7 +11,8 @@ from cvxcubic.engine.criticality import default_tolerance, is_provably_convex
 from cvxcubic.engine.points import Evaluator
 from cvxcubic.engine.runs import Context
 from cvxcubic.errors import ModelError
-from cvxcubic.model.model import Model, check_size
+from cvxcubic.model.limits import check_size
+from cvxcubic.model.model import Model
 from cvxcubic.results.solution import Stats
 from cvxcubic.step.back_ends import choose_solver, make_step_solver
 

@@ -62,8 +62,11 @@ class Archive:
     Positions are the cone's rows of f, scaled so that the front spans 0 to 1 in each.
     """
 
-    def __init__(self, generators: Array, n_points: int, tol: float, model: Model) -> None:
-        self.generators, self.tol, self.exact = generators, tol, is_exact(model)
+    def __init__(
+        self, generators: Array, n_points: int, tol: float, *, exact: bool, least_error: float
+    ) -> None:
+        """`least_error` is that of a point's rows, as a share of their variation."""
+        self.generators, self.tol, self.exact = generators, tol, exact
         self.duplicate_distance = min(DUPLICATE, DUPLICATE_SHARE / n_points)
         n_rows = len(generators)
         self.ideal, self.scale = np.zeros(n_rows), np.ones(n_rows)
@@ -74,11 +77,15 @@ class Archive:
         self.arm_gains, self.arm_lengths = np.full(n_rows, np.inf), np.zeros(n_rows)
         self.found: Found | None = None
         self._magnified = np.zeros(n_rows, dtype=bool)
-        self._least_error = max(
-            (X_ERROR * tol) ** 2,
+        self._least_error = max((X_ERROR * tol) ** 2, least_error)
+
+    @classmethod
+    def of(cls, model: Model, generators: Array, n_points: int, tol: float) -> "Archive":
+        least_error = max(
             CONIC_ERROR * (model.conic_part is not None),
             RESTORATION_ERROR * (model.nonlinear is not None),
         )
+        return cls(generators, n_points, tol, exact=is_exact(model), least_error=least_error)
 
     def __len__(self) -> int:
         return 0 if self.found is None else len(self.found.x)

@@ -11,15 +11,13 @@ from cvxcubic.cone import Cone
 from cvxcubic.deadline import OutOfTime, keeping
 from cvxcubic.engine.driver import Outcomes
 from cvxcubic.engine.history import asks_to_stop
-from cvxcubic.engine.runs import Ending, Jobs
+from cvxcubic.engine.runs import Ending
 from cvxcubic.errors import EvaluationError
-from cvxcubic.front.cuts import cuts_of, rim_cuts
 from cvxcubic.front.progress import progress_bar
-from cvxcubic.front.search import Search, Stopped
 from cvxcubic.front.solutions import solutions_of
 from cvxcubic.front.verdict import cut_short, verdict
+from cvxcubic.front.waves import Stopped, Waves
 from cvxcubic.point.start import NoStart
-from cvxcubic.results.bound import OuterBound
 from cvxcubic.results.front import Front, FrontStatus
 from cvxcubic.results.solution import Solution, Status
 
@@ -35,30 +33,28 @@ _BY_CALLBACK = FrontStatus.INTERRUPTED, cut_short("Stopped by the callback.")
 
 
 def build_front(
-    search: Search,
+    search: Waves,
     cone: Cone,
     starts: Array,
     progress: bool | None,
     callback: Callable[[Solution], object] | None,
-    priced: Callable[[Solution], Solution],
 ) -> Front:
     """Run the search. However it ends, the front holds the points found so far.
 
-    If the user's function raises, the front is on the error. `priced` gives points multipliers.
+    If the user's function raises, the front is on the error.
     """
     began = time.perf_counter()
     bar = progress_bar(search.n_points, "Pareto front", "point", progress)
     converged, user_errors = 0, np.geterr()
 
-    model, cuts = search.model, []
+    model = search.model
 
     def solutions(outcomes: Outcomes) -> list[Solution]:
-        return list(map(priced, solutions_of(outcomes, model, search.stats)))
+        return list(map(search.priced, solutions_of(outcomes, model, search.stats)))
 
     def report(outcomes: Outcomes) -> bool:
         nonlocal converged
         converged += len(outcomes.x)
-        cuts.append(cuts_of(outcomes))
         if bar is not None and search.filler is not None:
             share = min(converged / search.filler.expected, ALMOST_DONE)
             bar.update(int(share * search.n_points) - bar.n)
@@ -75,12 +71,10 @@ def build_front(
         with (
             threadpool_limits(1),
             np.errstate(all="ignore"),
-            search.pool.at_work(search.deadline),
+            search.at_work(),
             keeping(search.deadline),
         ):
             search.run(starts)
-            if search.context.is_convex:
-                cuts += rim_cuts(search)
     except NoStart as finding:
         early = _WITHOUT_START.get(finding.status, FrontStatus.FAILED), str(finding)
     except Stopped as stop:
@@ -100,11 +94,10 @@ def build_front(
             bar.close()
 
     with np.errstate(all="ignore"):
-        chosen = _chosen(search)
+        chosen = search.chosen()
         status, message = early or verdict(search, chosen)
     points = solutions(chosen.take(np.lexsort((model.signs * chosen.f).T[::-1])))
     search.stats.seconds = time.perf_counter() - began
-    bound = OuterBound.of(cuts, search.archive.scale, model.p)
     front = Front(
         points,
         status=status,
@@ -114,24 +107,9 @@ def build_front(
         layout=model.layout,
         cone=cone,
         stats=search.stats,
-        bound=bound if search.context.is_convex else None,
+        bound=search.bound(),
     )
     if raised is not None:
         raised.front = front
         raise raised
     return front
-
-
-def _chosen(search: Search) -> Outcomes:
-    """The converged points, and where the function seems rough, the best of the others too."""
-    x, f = search.population.best()
-    seen = Outcomes.unstarted(Jobs.descents(x, search.archive.generators), Ending.UNVERIFIED)
-    seen, is_rough = seen.replace(f=f), search.seems_rough
-    chosen = seen.take(np.zeros(0, dtype=int))
-    if len(search.archive):
-        points = search.archive.points if is_rough else search.selection()
-        chosen = Outcomes(**{name: getattr(points, name) for name in vars(seen)})
-    if not is_rough:
-        return chosen
-    both = chosen.join(seen)
-    return both.take(search.population.spread(both.f, search.n_points))

@@ -12,7 +12,7 @@ from cvxcubic.batch import norms
 from cvxcubic.engine.runs import Jobs
 from cvxcubic.front.archive import ARM_SLOPE, Archive
 from cvxcubic.front.branches import LEAP, LEAP_RATIO
-from cvxcubic.front.sampling import Sampler
+from cvxcubic.front.sampling import Ground
 
 #: Points are spaced for the most hypervolume, but nowhere less densely than this share of the
 #: densest part.
@@ -23,11 +23,10 @@ MOST_SPLITS = 7
 MOST_LAYOUTS = 5
 #: The most crossings of branches that are followed at once, and the most rounds of that.
 MOST_CROSSINGS = 8
-#: The curve is first mapped with one in this many of the wanted points, within the limits below.
+#: The curve is first mapped with one in this many of the wanted points, or the ground's least.
 MAP_DIVISOR = 3
-#: A convex front is one smooth piece, while another may hide small ones. More than the most would
-#: cost runs that the final layout makes anyway.
-LEAST_CONVEX_MAP, LEAST_MAP, MOST_MAP = 12, 40, 200
+#: More than this would cost runs that the final layout makes anyway.
+MOST_MAP = 200
 #: The curve counts as at least this long, so that one of isolated points still has a spacing.
 LEAST_LENGTH = 1e-3
 #: A gap is split if it is wider than this many spacings. One that has resisted may be a jump, whose
@@ -39,8 +38,6 @@ SAME_GAP = 0.9
 STUBBORN_SHARE = 0.6
 #: It is a jump if runs from both sides took off less than this share of it and of a final spacing.
 JUMP_SHARE, JUMP_SPACINGS = 0.1, 0.2
-#: A variable's extent counts as at least this share of its size, so noise is no leap.
-LEAST_EXTENT = 1e-6
 #: The shares of the way along a tangent that are aimed at. They crowd towards the far end, where a
 #: piece that reaches so far ends.
 TANGENT_SHARES = (0.3, 0.7, 0.9, 0.99)
@@ -57,12 +54,11 @@ HOLE_SPACINGS, LEAST_HOLE_POINTS = 3, 10
 class Curve:
     """Plans the runs that fill a front of two rows, and selects its final points."""
 
-    def __init__(self, archive: Archive, sampler: Sampler, n_points: int) -> None:
-        self.archive, self.sampler, self.n_points = archive, sampler, n_points
-        self.is_convex = sampler.context.is_convex
-        least = LEAST_CONVEX_MAP if self.is_convex else LEAST_MAP
+    def __init__(self, archive: Archive, ground: Ground, n_points: int) -> None:
+        self.archive, self.ground, self.n_points = archive, ground, n_points
+        self.is_convex = ground.is_convex
         #: How many points map the curve, and how many the search expects to make in all.
-        self.coarse = int(np.clip(n_points // MAP_DIVISOR, least, MOST_MAP))
+        self.coarse = int(np.clip(n_points // MAP_DIVISOR, ground.least_map, MOST_MAP))
         self.expected = self.coarse + n_points
         #: The objectives at both sides of each gap that was tried, and whether from both sides.
         self._tried = np.zeros((0, 2, 2))
@@ -140,8 +136,7 @@ class Curve:
         A branch stays locally efficient beyond the crossing, so only the other can displace it.
         """
         x = self.archive.points.x[order]
-        extent = np.ptp(x, axis=0) + LEAST_EXTENT * self.sampler.model.extent(x).max(axis=0)
-        moves = norms(np.diff(x, axis=0) / extent)
+        moves = norms(np.diff(x, axis=0) / self.ground.extents(x))
         leaps = ((moves > LEAP) & (moves > LEAP_RATIO * lengths)).nonzero()[0]
         if len(leaps) > MOST_CROSSINGS or self._crossing_rounds >= MOST_CROSSINGS:
             leaps = leaps[:0]  # So many are copies of one branch, as a symmetry gives.
@@ -189,11 +184,11 @@ class Curve:
         x, shares = self.archive.points.x[order], shares[:, None]
         targets = (1 - shares) * positions[gaps] + shares * positions[gaps + 1]
         starts = x[gaps] + shares * (x[gaps + 1] - x[gaps])
-        starts = np.clip(starts, self.sampler.model.lower, self.sampler.model.upper)
+        starts = np.clip(starts, self.ground.lower, self.ground.upper)
         if not self.is_convex:
             # Neighbours on the front can be far apart in x, with nothing good between them.
             nearer = gaps + (shares[:, 0] > 0.5)
-            blends, f, kept = self.sampler.evaluate(starts, project=False)
+            blends, f, kept = self.ground.evaluate(starts, project=False)
             miss = (self.archive.position(f) - targets[kept]).max(axis=1)
             good = miss < (positions[nearer] - targets).max(axis=1)[kept]
             starts = x[nearer]

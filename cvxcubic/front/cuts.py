@@ -8,7 +8,8 @@ import numpy as np
 from cvxcubic.arrays import EPS, Array
 from cvxcubic.engine.driver import Outcomes, RunLimits
 from cvxcubic.engine.runs import Jobs, has_converged
-from cvxcubic.front.search import LATER_ITERATIONS, Search
+from cvxcubic.front.archive import Archive
+from cvxcubic.front.workers import WorkerPool
 
 #: The slope that is left at a converged point is taken to act over this many of the variables'
 #: scales.
@@ -30,12 +31,14 @@ def cuts_of(outcomes: Outcomes) -> tuple[Array, Array]:
     return outcomes.weights, (outcomes.weights * outcomes.f).sum(axis=1) - cut_errors(outcomes)[0]
 
 
-def rim_cuts(search: Search) -> Iterator[tuple[Array, Array]]:
+def rim_cuts(
+    archive: Archive, pool: WorkerPool, limits: RunLimits
+) -> Iterator[tuple[Array, Array]]:
     """Cuts that give some rows no weight, which no efficient point of a surface need have.
 
     Without them the bound would be loose around the front's rim.
     """
-    archive, n_rows = search.archive, len(search.archive.generators)
+    n_rows = len(archive.generators)
     if not len(archive) or not 2 < n_rows <= MOST_RIM_ROWS:
         return
     units = np.eye(n_rows)
@@ -45,8 +48,7 @@ def rim_cuts(search: Search) -> Iterator[tuple[Array, Array]]:
     shares += [np.sum(face, axis=0) for face in faces]
     weights = np.array(shares) @ (archive.generators / archive.scale[:, None])
     starts = archive.points.x[(archive.points.f @ weights.T).argmin(axis=0)]
-    limits = RunLimits(iterations=LATER_ITERATIONS, deadline=search.deadline)
-    for outcomes in search.pool.run(Jobs.descents(starts, weights[:, None]), limits):
+    for outcomes in pool.run(Jobs.descents(starts, weights[:, None]), limits):
         if outcomes.interrupted:
             raise KeyboardInterrupt
         yield cuts_of(outcomes.take(has_converged(outcomes.ending)))

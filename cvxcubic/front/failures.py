@@ -47,7 +47,7 @@ class Failures:
         failed = self.count(outcomes.ending)
         self._values.append(outcomes.f[failed & np.isfinite(outcomes.f.sum(axis=1))])
 
-    def commonest_cause(self, solver: str, model: Model) -> str:
+    def commonest_cause(self, solver: str, model: Model | None) -> str:
         counts = self.counts.copy()
         counts[Ending.DIVERGED] -= self.imprecise
         if self.imprecise > counts.max():

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from typing import Protocol
 
 import numpy as np
 
@@ -17,6 +18,10 @@ CHEAP_BUDGET, PROJECTED_BUDGET, CALLED_BUDGET, SCARCE_BUDGET = 1024, 256, 128, 1
 MOST_PROJECTED_VARIABLES = 30
 #: A convex problem has no valleys to discover, so these few samples only set a first scale.
 CONVEX_SAMPLES, SCARCE_CONVEX_SAMPLES = 16, 4
+#: The fewest points that map a curve. A convex one is one piece, while another may hide some.
+LEAST_CONVEX_MAP, LEAST_MAP = 12, 40
+#: A variable's extent counts as at least this share of its size, so that noise is no leap.
+LEAST_EXTENT = 1e-6
 #: Samples with larger objectives are dropped, since their squares and products would overflow.
 LARGEST_VALUE = 1e100
 #: A start on an infinite slope moves this share of the way to the feasible start.
@@ -42,6 +47,30 @@ TIME_SHARE, FIRST_GROUP = 0.1, 2
 MOST_GROUP_ENTRIES = 4_000_000
 
 
+class Ground(Protocol):
+    """What filling a front needs to know of the feasible set."""
+
+    is_convex: bool
+    lower: Array
+    upper: Array
+    rng: np.random.Generator
+    #: How many points a round can afford, and the fewest that map a curve.
+    budget: int
+    least_map: int
+
+    def evaluate(self, x: Array, project: bool = True) -> tuple[Array, Array, Array]:
+        """Returns points near x, their finite values, and a mask of the x kept."""
+
+    def affordable(self, x: Array, project: bool = True) -> tuple[Array, Array]:
+        """Returns `evaluate`'s points and values, for as many of the first x as time allows."""
+
+    def beyond(self, parents: Array, count: int) -> tuple[Array, Array]:
+        """Up to so many points that need not lie between the parents, with their values."""
+
+    def extents(self, x: Array) -> Array:
+        """The variables' units in which these points span about 1."""
+
+
 def within_time_share(x: Array) -> Iterator[Array]:
     """The points in groups, until the work on them has used its share of the time left."""
     left = seconds_left()
@@ -60,6 +89,8 @@ class Sampler:
         model = self.model = context.evaluator.model
         #: Sees the points that are evaluated, and their values.
         self.witness: Callable[[Array, Array], None] = lambda x, f: None
+        self.is_convex, self.lower, self.upper = context.is_convex, model.lower, model.upper
+        self.least_map = LEAST_CONVEX_MAP if self.is_convex else LEAST_MAP
         self.width = model.upper - model.lower
         self.unit, self.tight = model.extent(start), model.is_boxed
         conic = model.conic_part is not None and model.conic_part.has_constraints
@@ -91,10 +122,17 @@ class Sampler:
         return x[finite], f[finite], kept
 
     def affordable(self, x: Array, project: bool = True) -> tuple[Array, Array]:
-        """Returns `evaluate`'s points and values, for as many of the first x as time allows."""
         parts = [x] if self.budget == CHEAP_BUDGET else within_time_share(x)
         groups = [self.evaluate(part, project) for part in parts]
         return np.vstack([group[0] for group in groups]), np.vstack([group[1] for group in groups])
+
+    def beyond(self, parents: Array, count: int) -> tuple[Array, Array]:
+        if self.budget == SCARCE_BUDGET:
+            return parents[:0], np.zeros((0, self.model.p))
+        return self.affordable(self.mutations(parents, min(count, self.budget)))
+
+    def extents(self, x: Array) -> Array:
+        return np.ptp(x, axis=0) + LEAST_EXTENT * self.model.extent(x).max(axis=0)
 
     def off_edges(self, x: Array) -> Array:
         """The points, with those on a bound where a slope is infinite moved a little inwards."""

@@ -1,8 +1,8 @@
 """The search for a front: survey the set, find the ends, then fill and explore in waves."""
 
 import copy
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, suppress
 
 import moocore
 import numpy as np
@@ -12,28 +12,25 @@ from cvxcubic.engine.driver import Outcomes, RunLimits
 from cvxcubic.engine.runs import Ending, Jobs, has_converged
 from cvxcubic.front.archive import OUTDATED, UNMEASURED, Archive, Found
 from cvxcubic.front.branches import on_one_branch
-from cvxcubic.front.curve import Curve
-from cvxcubic.front.ends import Ends, single_row_jobs
+from cvxcubic.front.cuts import cuts_of, rim_cuts
+from cvxcubic.front.ends import single_row_jobs
 from cvxcubic.front.evolution import Evolution, first_budget, rough_budget, smooth_budget
-from cvxcubic.front.failures import Failures, is_missed
+from cvxcubic.front.failures import is_missed
 from cvxcubic.front.population import Population
 from cvxcubic.front.sampling import Sampler
 from cvxcubic.front.selection import farthest_first, leads, most_novel, novelty, undominated
-from cvxcubic.front.surface import Surface
+from cvxcubic.front.waves import FIRST_ITERATIONS, LATER_ITERATIONS, Stopped, Waves, joined
 from cvxcubic.front.workers import WorkerPool
+from cvxcubic.model.model import Model
 from cvxcubic.point.start import default_point, find_start
+from cvxcubic.results.bound import OuterBound
+from cvxcubic.results.solution import Solution
 
-#: Iterations for the first runs, which may start far away, and for the warm-started ones.
-FIRST_ITERATIONS, LATER_ITERATIONS = 150, 40
 #: Larger problems change their active sets more often, so each this many variables add as many
 #: iterations again.
 VARIABLES_PER_ALLOWANCE = 100
-#: A safeguard against a search that never settles.
-MOST_WAVES = 60
 #: The search explores for this many waves at least, and at most.
 LEAST_EXPLORATIONS, MOST_EXPLORATIONS = 4, 14
-#: For this many waves, the final layout waits for points that are being checked again.
-PATIENT_WAVES = 6
 #: The first descents start from this many well-spread best samples, and from this many samples
 #: taken regardless of their values, since a poor sample may lie above a deep valley.
 BEST_SEEDS, BLIND_SEEDS = 16, 8
@@ -61,65 +58,81 @@ FIRST_TIME_SHARE = 0.1
 MOST_VARIATION = 100.0
 
 
-class Stopped(Exception):
-    """The time is up, or the callback said so."""
-
-    def __init__(self, ending: Ending) -> None:
-        super().__init__(ending.name)
-        self.ending = ending
-
-
 class _Hopeless(Exception):
     """Most runs fail on a function that may be rough."""
 
 
-class Search:
-    """Gathers a front's points in `archive`.
+class Search(Waves):
+    """The search on a dense model, whose runs come in batches. `pricer` gives multipliers."""
 
-    `report` sees each batch's converged points, and returns True to stop the search.
-    """
+    model: Model
 
-    def __init__(self, pool: WorkerPool, n_points: int, seed: int | None, deadline: float) -> None:
-        self.pool, self.context, self.n_points = pool, pool.context, n_points
-        self.rng, self.deadline = np.random.default_rng(seed), deadline
-        self.model, self.stats = self.context.evaluator.model, self.context.evaluator.stats
-        self.archive = Archive(pool.config.generators, n_points, self.context.tol, self.model)
-        self.ends = Ends(self.archive)
-        self.filler: Curve | Surface | None = None
-        self.failures = Failures(self.stats)
-        self.population = Population(self.archive.generators, self.model.n, n_points)
-        #: Whether so many runs failed that no more were made.
-        self.gave_up = False
+    def __init__(
+        self,
+        pool: WorkerPool,
+        n_points: int,
+        seed: int | None,
+        deadline: float,
+        pricer: Callable[[Solution], Solution] = lambda solution: solution,
+    ) -> None:
+        self.pool, self.context, self._pricer = pool, pool.context, pricer
+        model, stats = self.context.evaluator.model, self.context.evaluator.stats
+        archive = Archive.of(model, pool.config.generators, n_points, self.context.tol)
+        super().__init__(model, archive, stats, n_points, seed, deadline)
+        self.is_convex = self.context.is_convex
+        self.least_waves = 0 if self.is_convex else LEAST_EXPLORATIONS
+        self.population = Population(archive.generators, model.n, n_points)
         self._explored: set[bytes] = set()
+        self._cuts: list[tuple[Array, Array]] = []
         self._aligned: Found | None = None
-        self._most_variation = np.full(self.model.p, np.inf)
-        self.report: Callable[[Outcomes], bool] = lambda outcomes: False
+        self._most_variation = np.full(model.p, np.inf)
 
     def run(self, starts: Array) -> None:
-        """Search until no part has a run left to make. `starts` (k, n) are the user's own."""
         default = default_point(self.model)
         evolution, bred = self._evolve_first(default, starts)
         firsts = [starts, default, bred] if self.model.nonlinear else [default, starts]
         start = find_start(self.context, np.vstack(firsts), self.deadline, copy.deepcopy(self.rng))
-        sampler = self._sampler(start)
+        self.sampler = self._sampler(start)
         with suppress(_Hopeless):
-            self.filler = self._new_filler(sampler)
-            self._scout(sampler, starts, is_bred=len(bred) > 0)
-            self._fill(sampler, self.filler)
+            self.filler = self._new_filler(self.sampler)
+            self._scout(starts, is_bred=len(bred) > 0)
+            self._fill(self.filler)
         if budget := self._second_budget(evolution is not None):
-            self._evolve_again(evolution or Evolution(sampler, self.population), sampler, budget)
-        if len(self.archive) and not self.context.is_convex and not self.seems_rough:
+            self._evolve_again(evolution or Evolution(self.sampler, self.population), budget)
+        if self.is_convex:
+            self._cuts += rim_cuts(self.archive, self.pool, self._limits(LATER_ITERATIONS))
+        elif len(self.archive) and not self.seems_rough:
             units = self.model.unit[: self.model.layout.size]
             self._aligned = on_one_branch(self.archive, self.selection(), units, self._try)
 
-    def selection(self) -> Found:
-        """The front's converged points. The archive must not be empty."""
-        assert self.filler is not None
-        return self._aligned or self.archive.points.take(self.filler.select())
+    def at_work(self) -> AbstractContextManager[None]:
+        return self.pool.at_work(self.deadline)
 
-    def _new_filler(self, sampler: Sampler) -> Curve | Surface:
-        shape = Curve if len(self.archive.generators) == 2 else Surface
-        return shape(self.archive, sampler, self.n_points)
+    def priced(self, solution: Solution) -> Solution:
+        return self._pricer(solution)
+
+    def failure_cause(self) -> str:
+        return self.failures.commonest_cause(self.context.steps.conic_solver.name, self.model)
+
+    def bound(self) -> OuterBound | None:
+        return (
+            OuterBound.of(self._cuts, self.archive.scale, self.model.p) if self.is_convex else None
+        )
+
+    def selection(self) -> Found:
+        return self._aligned or super().selection()
+
+    def chosen(self) -> Outcomes:
+        """The converged points, and where the function seems rough, the best of the others too."""
+        if not self.seems_rough:
+            return super().chosen()
+        x, f = self.population.best()
+        both = Outcomes.unstarted(Jobs.descents(x, self.archive.generators), Ending.UNVERIFIED)
+        both = both.replace(f=f)
+        if len(self.archive):
+            converged = {name: getattr(self.archive.points, name) for name in vars(both)}
+            both = Outcomes(**converged).join(both)
+        return both.take(self.population.spread(both.f, self.n_points))
 
     def _sampler(self, start: Array) -> Sampler:
         sampler = Sampler(self.context, start, self.rng)
@@ -129,7 +142,7 @@ class Search:
 
     def _evolve_first(self, default: Array, starts: Array) -> tuple[Evolution | None, Array]:
         """Returns the evolution, if one is worth its cost, and a feasible point if it found one."""
-        if self.context.is_convex or not (budget := first_budget(self.model)):
+        if self.is_convex or not (budget := first_budget(self.model)):
             return None, starts[:0]
         sampler = self._sampler(default)
         self.population.note(*sampler.evaluate(starts)[:2])
@@ -142,10 +155,10 @@ class Search:
             return rough_budget(self.model)
         # Runs that fail, or very few points, suggest ground that the descents have not crossed.
         is_short = has_evolved and 1 < len(self.archive) < self.n_points
-        is_doubtful = (is_short or self.stats.failed_runs > 0) and not self.context.is_convex
+        is_doubtful = (is_short or self.stats.failed_runs > 0) and not self.is_convex
         return smooth_budget(self.model) if is_doubtful and not self.ends.unbounded.any() else 0
 
-    def _evolve_again(self, evolution: Evolution, sampler: Sampler, budget: int) -> None:
+    def _evolve_again(self, evolution: Evolution, budget: int) -> None:
         """Breed with the front's points too. Where runs converge, they follow up the finds."""
         if len(self.archive):
             self.population.note(self.archive.points.x, self.archive.points.f)
@@ -159,28 +172,9 @@ class Search:
         )
         if is_wider.any() or is_missed(f, archive, self.n_points):
             with suppress(_Hopeless):
-                self._scout(sampler, x[:0], is_bred=True)
-                self.filler = self._new_filler(sampler)
-                self._fill(sampler, self.filler)
-
-    def _fill(self, sampler: Sampler, filler: Curve | Surface) -> None:
-        archive = self.archive
-        for wave in range(MOST_WAVES):
-            if not len(archive):
-                break
-            jobs, outdated = self.ends.jobs(), archive.unchecked()
-            others_pending = len(jobs.x) > 0 or (bool(outdated.any()) and wave < PATIENT_WAVES)
-            jobs = jobs.join(archive.descents(archive.points.x[outdated]))
-            jobs = jobs.join(self._explore(sampler, wave))
-            (filling, on_arm), first_filling = filler.jobs(others_pending), len(jobs.x)
-            jobs, firm = jobs.join(filling), np.pad(on_arm, (first_filling, 0))
-            if len(jobs.x):
-                outcomes = self._wave(
-                    sampler, jobs, LATER_ITERATIONS, archive.scale, firm, outdated
-                )
-                filler.note(has_converged(outcomes.ending[first_filling:]))
-            elif self.context.is_convex or wave >= LEAST_EXPLORATIONS:
-                break
+                self._scout(x[:0], is_bred=True)
+                self.filler = self._new_filler(self.sampler)
+                self._fill(self.filler)
 
     @property
     def seems_rough(self) -> bool:
@@ -196,9 +190,9 @@ class Search:
     def _fails(self, share: float) -> bool:
         return self.model.may_be_rough and self.stats.failed_runs > share * self.stats.runs
 
-    def _scout(self, sampler: Sampler, starts: Array, is_bred: bool) -> None:
+    def _scout(self, starts: Array, is_bred: bool) -> None:
         """Minimize each row from its best sample, and descend from a spread of the others."""
-        archive, n_rows = self.archive, len(self.archive.generators)
+        archive, sampler, n_rows = self.archive, self.sampler, len(self.archive.generators)
         few = BLIND_SEEDS if self.model.is_cheap else 1
         x, f = sampler.survey(few if is_bred else None)
         n_blind = len(x)
@@ -210,7 +204,7 @@ class Search:
         positions = archive.position(f)
         scaled = archive.scaled_generators()
         best = moocore.is_nondominated(positions).nonzero()[0]
-        if self.context.is_convex:
+        if self.is_convex:
             seeds = np.zeros(1, dtype=int)
         else:
             spread = best[farthest_first(positions[best], BEST_SEEDS, np.zeros(1, dtype=int))]
@@ -223,16 +217,16 @@ class Search:
         jobs = jobs.join(single_row_jobs(x[positions.argmin(axis=0)], scaled, n_rows))
         jobs = jobs.join(Jobs.descents(descents[1:], scaled))
         unaugmented = np.full(n_rows, np.nan)
-        outcomes = self._wave(sampler, jobs, FIRST_ITERATIONS, unaugmented)
+        outcomes = self._wave(jobs, FIRST_ITERATIONS, unaugmented)
         self.ends.note_first(alone := outcomes.take(1 + np.arange(n_rows)))
-        if self.context.is_convex and not has_converged(alone.ending).all() and len(x) > 1:
+        if self.is_convex and not has_converged(alone.ending).all() and len(x) > 1:
             # Without both ends, the samples decide how much of the front is shown.
-            self._wave(sampler, Jobs.descents(x[1:], scaled), FIRST_ITERATIONS, unaugmented)
+            self._wave(Jobs.descents(x[1:], scaled), FIRST_ITERATIONS, unaugmented)
 
-    def _explore(self, sampler: Sampler, wave: int) -> Jobs:
+    def _explore(self, wave: int) -> Jobs:
         """Descents from mutations that beat the front, or lie well clear of it."""
-        archive = self.archive
-        if self.context.is_convex or wave >= MOST_EXPLORATIONS:
+        archive, sampler = self.archive, self.sampler
+        if self.is_convex or wave >= MOST_EXPLORATIONS:
             return archive.no_jobs()
         x, f = sampler.affordable(sampler.mutations(archive.points.x, sampler.budget))
         bred_x, bred_f = self.population.best()
@@ -261,73 +255,23 @@ class Search:
 
     def _try(self, jobs: Jobs) -> Outcomes:
         """Run jobs that the front can do without, so that none counts as a failure."""
-        outcomes = _joined(list(self.pool.run(jobs, self._limits(LATER_ITERATIONS))))
+        outcomes = joined(list(self.pool.run(jobs, self._limits(LATER_ITERATIONS))))
         if outcomes.interrupted:
             raise KeyboardInterrupt
         if outcomes.out_of_time:
             raise Stopped(Ending.TIME_LIMIT)
         return outcomes
 
-    def _wave(
-        self,
-        sampler: Sampler,
-        jobs: Jobs,
-        iterations: int,
-        scale: Array,
-        firm: Array | None = None,
-        replacing: Array | None = None,
-    ) -> Outcomes:
-        """Run the jobs, and archive what has converged, even if the wave is stopped.
-
-        The new points are marked with `scale` and `firm`, and take the place of those masked by
-        `replacing`.
-        """
-        batches: list[Outcomes] = []
-        jobs = jobs.replace(x=sampler.off_edges(jobs.x))
-        try:
-            for outcomes in self.pool.run(jobs, self._limits(iterations)):
-                is_measured = outcomes.variation < UNMEASURED
-                capped = np.minimum(outcomes.variation, self._most_variation)
-                outcomes.variation[is_measured] = capped[is_measured]
-                imprecise = has_converged(outcomes.ending) & ~self.archive.is_precise(outcomes)
-                self.failures.note(outcomes, imprecise)
-                batches.append(outcomes)
-                failed = ~has_converged(outcomes.ending) & (
-                    outcomes.ending != Ending.OFF_CONSTRAINTS
-                )
-                sampler.witness(outcomes.x[failed], outcomes.f[failed])
-                if self.report(outcomes.take(has_converged(outcomes.ending))):
-                    raise Stopped(Ending.CALLBACK)
-                if outcomes.interrupted:
-                    raise KeyboardInterrupt
-                if self._fails(HOPELESS_SHARE) and self.stats.failed_runs >= LEAST_FAILURES:
-                    self.gave_up = True
-                    raise _Hopeless
-            if any(outcomes.out_of_time for outcomes in batches):
-                raise Stopped(Ending.TIME_LIMIT)
-        except BaseException:
-            replacing = None
-            raise
-        finally:
-            if batches:
-                whole = _joined(batches)
-                self._keep(whole, scale, firm, replacing)
-        return whole
-
-    def _keep(
-        self, outcomes: Outcomes, scale: Array, firm: Array | None, replacing: Array | None
-    ) -> None:
-        outcomes, is_firm = self.ends.note(outcomes)
-        kept = has_converged(outcomes.ending)
-        if firm is not None:
-            is_firm |= firm[: len(kept)]
-        if replacing is not None:
-            replacing = (replacing | self.ends.retired()) & kept.any()
-        scales = np.repeat(scale[None], len(kept), axis=0)
-        self.archive.add(Found(**vars(outcomes), scale=scales, firm=is_firm).take(kept), replacing)
-
-
-def _joined(batches: list[Outcomes]) -> Outcomes:
-    """By halves, since joining thousands one by one takes quadratic time."""
-    half = len(batches) // 2
-    return _joined(batches[:half]).join(_joined(batches[half:])) if half else batches[0]
+    def _outcomes(self, jobs: Jobs, limits: RunLimits) -> Iterator[Outcomes]:
+        for outcomes in self.pool.run(jobs.replace(x=self.sampler.off_edges(jobs.x)), limits):
+            is_measured = outcomes.variation < UNMEASURED
+            capped = np.minimum(outcomes.variation, self._most_variation)
+            outcomes.variation[is_measured] = capped[is_measured]
+            failed = ~has_converged(outcomes.ending) & (outcomes.ending != Ending.OFF_CONSTRAINTS)
+            self.sampler.witness(outcomes.x[failed], outcomes.f[failed])
+            if self.is_convex:
+                self._cuts.append(cuts_of(outcomes.take(has_converged(outcomes.ending))))
+            yield outcomes
+            if self._fails(HOPELESS_SHARE) and self.stats.failed_runs >= LEAST_FAILURES:
+                self.gave_up = True
+                raise _Hopeless

@@ -3,10 +3,11 @@
 from cvxcubic.engine.driver import Outcomes
 from cvxcubic.engine.messages import describe
 from cvxcubic.model.model import Model
+from cvxcubic.model.sparse.model import SparseModel
 from cvxcubic.results.solution import Solution, Stats
 
 
-def solutions_of(outcomes: Outcomes, model: Model, stats: Stats) -> list[Solution]:
+def solutions_of(outcomes: Outcomes, model: Model | SparseModel, stats: Stats) -> list[Solution]:
     """`stats` are the whole front's, of which a point keeps only the names."""
     points = []
     for i, ending in enumerate(outcomes.ending):

@@ -7,7 +7,7 @@ from cvxcubic.arrays import Array
 from cvxcubic.engine.runs import Jobs
 from cvxcubic.front.archive import ARM_SLOPE, AUGMENTATION, Archive
 from cvxcubic.front.ends import single_row_jobs
-from cvxcubic.front.sampling import CHEAP_BUDGET, SCARCE_BUDGET, Sampler
+from cvxcubic.front.sampling import CHEAP_BUDGET, Ground
 from cvxcubic.front.selection import (
     farthest_first,
     most_novel,
@@ -53,12 +53,12 @@ LONG_ARM = 0.1
 class Surface:
     """Plans the runs that fill a front of three or more rows, and selects its final points."""
 
-    def __init__(self, archive: Archive, sampler: Sampler, n_points: int) -> None:
-        self.archive, self.sampler, self.n_points = archive, sampler, n_points
+    def __init__(self, archive: Archive, ground: Ground, n_points: int) -> None:
+        self.archive, self.ground, self.n_points = archive, ground, n_points
         # With more rows, hypervolume contributions cost too much to select by.
         self.by_volume = len(archive.generators) == 3
         overfill = OVERFILL_BY_VOLUME if self.by_volume else OVERFILL_BY_DISTANCE
-        if sampler.budget < CHEAP_BUDGET:
+        if ground.budget < CHEAP_BUDGET:
             overfill = OVERFILL_COSTLY
         self.expected = max(int(overfill * n_points), LEAST_POINTS)
         self._sizes: list[int] = []
@@ -81,13 +81,10 @@ class Surface:
         if size < 2 or (size >= NEARLY_FULL * enough and size >= self.n_points) or stuck:
             return archive.no_jobs(), np.zeros(0, dtype=bool)
         count = min(max(GROWTH * size, LEAST_RUNS), self.expected - size + SPARE_RUNS, MOST_RUNS)
-        x, f = self.sampler.affordable(self._blends(BLENDS_PER_RUN * count), project=False)
-        if self.sampler.budget > SCARCE_BUDGET:
-            # Blends stay within the points' hull; mutations reach past it.
-            n_mutations = min(MUTATIONS_PER_RUN * count, self.sampler.budget)
-            more = self.sampler.mutations(archive.points.x, n_mutations)
-            more_x, more_f = self.sampler.affordable(more)
-            x, f = np.vstack([x, more_x]), np.vstack([f, more_f])
+        x, f = self.ground.affordable(self._blends(BLENDS_PER_RUN * count), project=False)
+        # Blends stay within the points' hull; mutations reach past it.
+        more_x, more_f = self.ground.beyond(archive.points.x, MUTATIONS_PER_RUN * count)
+        x, f = np.vstack([x, more_x]), np.vstack([f, more_f])
         positions, known = self._unfolded(archive.position(f)), self._unfolded(archive.positions)
         open_ = undominated(positions, known)
         scores = novelty(positions[open_], known)
@@ -107,7 +104,7 @@ class Surface:
     def has_hole(self) -> bool:
         """Only a convex front is known to be one piece, which has any number of points."""
         is_short = 1 < len(self.archive) < min(self.n_points, LEAST_POINTS)
-        return is_short and self.sampler.context.is_convex
+        return is_short and self.ground.is_convex
 
     def _arm_floors(self) -> Array:
         """The least position that matters in each row. Infinite for a row without an arm."""
@@ -128,7 +125,7 @@ class Surface:
 
     def _blends(self, count: int) -> Array:
         """Random points between two or three of the front's, most of them neighbours."""
-        archive, rng = self.archive, self.sampler.rng
+        archive, rng = self.archive, self.ground.rng
         positions, x = archive.positions, archive.points.x
         size = len(positions)
         # The point itself, a neighbour either way along each row, and two to spare.

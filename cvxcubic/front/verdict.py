@@ -3,7 +3,7 @@
 from cvxcubic.arrays import Array
 from cvxcubic.engine.driver import Outcomes
 from cvxcubic.engine.runs import Ending
-from cvxcubic.front.search import Search
+from cvxcubic.front.waves import Waves
 from cvxcubic.results.display import count, named_rows
 from cvxcubic.results.front import FrontStatus
 
@@ -30,7 +30,7 @@ def unbounded(rows: str, size: int) -> tuple[FrontStatus, str]:
     )
 
 
-def verdict(search: Search, chosen: Outcomes) -> tuple[FrontStatus, str]:
+def verdict(search: Waves, chosen: Outcomes) -> tuple[FrontStatus, str]:
     """The status and message of a search that ran to its end, with the points that it chose."""
     stats, ends, failures = search.stats, search.ends, search.failures
     size, unverified = len(chosen.x), int((chosen.ending == Ending.UNVERIFIED).sum())
@@ -38,7 +38,7 @@ def verdict(search: Search, chosen: Outcomes) -> tuple[FrontStatus, str]:
     if ends.unbounded.any() or failures.counts[Ending.UNBOUNDED]:
         return unbounded(_rows_named(search, ends.unbounded), size)
     if stats.failed_runs:
-        cause = failures.commonest_cause(search.context.steps.conic_solver.name, search.model)
+        cause = search.failure_cause()
         found += f" {stats.failed_runs} of {stats.runs} runs did not converge. Most often: {cause}"
     if not size:
         return FrontStatus.FAILED, found
@@ -47,6 +47,7 @@ def verdict(search: Search, chosen: Outcomes) -> tuple[FrontStatus, str]:
             f" The front ends where the gains in {_rows_named(search, ends.fading)} can no longer "
             "be measured, and its infimum may not be attained."
         )
+    found += search.remark
     faults = _faults(search, size) if len(search.archive) else []
     if unverified:
         faults.append(
@@ -60,7 +61,7 @@ def verdict(search: Search, chosen: Outcomes) -> tuple[FrontStatus, str]:
     return FrontStatus.COMPLETE, found
 
 
-def _faults(search: Search, size: int) -> list[str]:
+def _faults(search: Waves, size: int) -> list[str]:
     stats, faults = search.stats, []
     assert search.filler is not None
     if not (reached := search.ends.reached).all():
@@ -73,5 +74,5 @@ def _faults(search: Search, size: int) -> list[str]:
     return faults
 
 
-def _rows_named(search: Search, mask: Array) -> str:
+def _rows_named(search: Waves, mask: Array) -> str:
     return named_rows(search.archive.generators[mask], search.model.names)

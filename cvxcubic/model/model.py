@@ -12,45 +12,12 @@ import cvxpy as cp
 import numpy as np
 
 from cvxcubic.arrays import Array
-from cvxcubic.errors import ModelError
 from cvxcubic.model.bearings import Bearings, is_tight
 from cvxcubic.model.convex.model import ConvexModel
+from cvxcubic.model.limits import NotSparse, TooLarge, fits_densely
 from cvxcubic.model.slacks import Slacks
+from cvxcubic.model.sparse.model import LEAST_VARIABLES, SparseModel
 from cvxcubic.results.layout import Layout
-
-#: The most numbers in one stack of dense Hessians (800 MB).
-MAX_HESSIAN_ENTRIES = 100_000_000
-#: The most numbers in the constraints' dense Jacobian (400 MB), of which a step holds several.
-MAX_CONSTRAINT_ENTRIES = 50_000_000
-#: Every equality is a row and a column of a step's dense linear system (800 MB for this many).
-MAX_EQUALITIES = 10_000
-
-
-def check_size(n: int, rows: int) -> None:
-    """Refuse a problem whose dense Hessians would not fit, before anything is allocated."""
-    if rows * n * n > MAX_HESSIAN_ENTRIES:
-        most = int((MAX_HESSIAN_ENTRIES / rows) ** 0.5)
-        raise ModelError(
-            f"The problem has {n:,} variables, which is too large: the method stores {rows} dense "
-            f"Hessians, and the size limit for that many is {most:,} variables. Use fewer "
-            "variables, or sweep a weighted sum with a sparse solver."
-        )
-
-
-def check_rows(n: int, rows: int, equalities: int = 0) -> None:
-    """Refuse constraints, other than bounds, whose dense form would not fit, before it is made."""
-    advice = "Use fewer constraints, or write a convex model and leave route and solver out."
-    if rows * n > MAX_CONSTRAINT_ENTRIES:
-        raise ModelError(
-            f"The problem has {rows:,} constraint rows, which is too large: cubic steps store them "
-            f"densely, and the size limit for {n:,} variables is {MAX_CONSTRAINT_ENTRIES // n:,} "
-            f"rows. {advice}"
-        )
-    if equalities > MAX_EQUALITIES:
-        raise ModelError(
-            f"The problem has {equalities:,} equality constraints, which is too large: cubic steps "
-            f"solve them as one dense system, and the size limit is {MAX_EQUALITIES:,}. {advice}"
-        )
 
 
 class SmoothMap(Protocol):
@@ -238,6 +205,9 @@ class Model:
         return (x <= self.lower).astype(float) - (x >= self.upper)
 
 
+AnyModel = Model | ConvexModel | SparseModel
+
+
 class Source(Protocol):
     """A problem as the user declared it."""
 
@@ -251,6 +221,9 @@ class Source(Protocol):
     def model(self) -> Model:
         """The model at the parameters' current values: the same object until one changes."""
 
+    def sparse_model(self) -> SparseModel:
+        """Likewise the model for the sparse route. Raises NotSparse if there is none."""
+
     def polyhedral_model(self) -> Model | None:
         """Likewise the model with hidden variables in place of its conic part, if there is one."""
 
@@ -259,3 +232,20 @@ class Source(Protocol):
 
     def convex_model(self) -> ConvexModel | None:
         """Likewise the model as CVXPY expressions, if it is convex or geometric."""
+
+
+def preferred_sparse_model(source: Source) -> SparseModel | None:
+    """The sparse model, if it suits the problem better than the dense one or is the only one."""
+    n = sum(variable.size for variable in source.variables)
+    if n < LEAST_VARIABLES:
+        return None
+    try:
+        model = source.sparse_model()
+    except NotSparse as reason:
+        try:
+            source.model()
+        except TooLarge as error:
+            raise TooLarge(f"{reason} {error}") from None
+        return None
+    is_forced = not fits_densely(model.n_decided, model.p, model.rows.equality)
+    return model if model.is_worth_it or is_forced else None

@@ -5,7 +5,7 @@ import time
 import cvxpy as cp
 import numpy as np
 
-from cvxcubic.arrays import Array
+from cvxcubic.arrays import EPS, Array
 from cvxcubic.convex.compiled import Compiled
 from cvxcubic.convex.frame import fitted_frame
 from cvxcubic.convex.solvers.reply import Verdict
@@ -15,6 +15,7 @@ from cvxcubic.engine.points import linear_rounding
 from cvxcubic.model.convex.model import convex_model
 from cvxcubic.model.expressions.objectives import Objective
 from cvxcubic.model.model import Model
+from cvxcubic.model.sparse.model import SparseModel
 from cvxcubic.results.solution import Stats
 from cvxcubic.step.conic.cvxpy_solver import ConicSolver
 
@@ -36,6 +37,28 @@ def any_point(model: Model, solver: ConicSolver, stats: Stats) -> tuple[Verdict,
             constraints.append(excess[linear.equality] >= -rounding[linear.equality])
     if model.conic_part is not None:
         constraints += model.conic_part.copy(origin + cp.multiply(unit, y)).constraints
+    verdict, found, note = _solved(y, constraints, solver, stats)
+    return verdict, None if found is None else origin + unit * found, note
+
+
+def linear_verdict(model: SparseModel, stats: Stats) -> Verdict:
+    """Whether the bounds and the linear rows have a common point."""
+    rows, count = model.rows, model.n_decided
+    is_linear = np.diff(rows.mixing.indptr) == 0
+    matrix, offset = rows.linear[is_linear][:, :count], rows.offset[is_linear]
+    equality, y = rows.equality[is_linear], cp.Variable(count, bounds=[model.lower, model.upper])
+    if not len(offset):
+        return Verdict.SOLVED
+    rounding = 2 * EPS * (abs(matrix) @ np.abs(np.clip(0, model.lower, model.upper)) + abs(offset))
+    constraints = [matrix @ y + offset <= rounding]
+    if equality.any():
+        constraints.append(matrix[equality] @ y + offset[equality] >= -rounding[equality])
+    return _solved(y, constraints, ConicSolver(None, None), stats)[0]
+
+
+def _solved(
+    y: cp.Variable, constraints: list[cp.Constraint], solver: ConicSolver, stats: Stats
+) -> tuple[Verdict, Array | None, str]:
     program = convex_model([Objective("none", 1.0, 0 * cp.sum(y))], constraints, [y], {})
     if program is None:
         return Verdict.FAILED, None, "CVXPY cannot compile the constraints"
@@ -48,5 +71,4 @@ def any_point(model: Model, solver: ConicSolver, stats: Stats) -> tuple[Verdict,
         deadline=time.time() + seconds_left(),
     )
     answer = CheckedSolver(setting, stats).solve(Task(np.ones(1), aim=AIM, acceptable=ACCEPTABLE))
-    x = None if answer.z is None else origin + unit * compiled.x(answer.z)
-    return answer.verdict, x, answer.note
+    return answer.verdict, None if answer.z is None else compiled.x(answer.z), answer.note

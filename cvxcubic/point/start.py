@@ -19,7 +19,9 @@ from cvxcubic.engine.runs import Context, Jobs
 from cvxcubic.engine.scaling import Scaler
 from cvxcubic.errors import ModelError
 from cvxcubic.methods.cubic.method import Cubic
+from cvxcubic.model.bearings import is_tight
 from cvxcubic.model.model import Linear, Model
+from cvxcubic.model.sparse.model import SparseModel
 from cvxcubic.point.convex_set import any_point
 from cvxcubic.point.violation import ConstraintsOnly, Violation
 from cvxcubic.results.solution import Status
@@ -43,6 +45,12 @@ DOMAIN_MARGINS = (1e-1, 1e-2, 1e-4, 1e-6, 1e-9)
 NEAREST_SCATTER, WIDEST_SCATTER = 0.03, 0.7
 
 
+NO_CONVEX_POINT = (
+    "The problem is infeasible: no point meets all the convex constraints. Relax or remove one of "
+    "them."
+)
+
+
 class NoStart(Exception):
     """No feasible point is at hand. The status says whether there is proof that none exists."""
 
@@ -51,13 +59,31 @@ class NoStart(Exception):
         self.status = status
 
 
-def default_point(model: Model) -> Array:
+def check_bounds(lower: Array, upper: Array) -> None:
+    if (crossed := lower > upper).any():
+        raise NoStart(
+            Status.INFEASIBLE,
+            f"The problem is infeasible: the lower bound of entry {crossed.argmax()} of x is above "
+            "its upper bound. Check the bounds.",
+        )
+
+
+def default_point(model: Model | SparseModel) -> Array:
     """The middle of the box, or where that is loose, the model's origin moved off the bounds."""
-    lower, upper, origin = model.lower, model.upper, model.origin
-    unit = np.maximum(model.unit, LEAST_LENGTH * np.abs(origin))
+    if isinstance(model, SparseModel):
+        lower, upper = model.lower[: model.layout.size], model.upper[: model.layout.size]
+        origin, unit, is_boxed = (
+            np.clip(0.0, lower, upper),
+            np.ones(len(lower)),
+            is_tight(lower, upper),
+        )
+    else:
+        lower, upper, origin = model.lower, model.upper, model.origin
+        unit, is_boxed = model.unit, model.is_boxed
+    unit = np.maximum(unit, LEAST_LENGTH * np.abs(origin))
     inward = np.where(origin == lower, unit, np.where(origin == upper, -unit, 0.0))
     with np.errstate(invalid="ignore"):
-        return np.where(model.is_boxed, (lower + upper) / 2, origin + inward)
+        return np.where(is_boxed, (lower + upper) / 2, origin + inward)
 
 
 def make_feasible(context: Context, x: Array) -> tuple[Array, Array]:
@@ -81,13 +107,8 @@ def find_start(
     Raises NoStart if none is found.
     """
     model, rng = context.evaluator.model, rng or np.random.default_rng(0)
-    if (crossed := model.lower > model.upper).any():
-        raise NoStart(
-            Status.INFEASIBLE,
-            f"The problem is infeasible: the lower bound of entry {crossed.argmax()} of x is above "
-            "its upper bound. Check the bounds.",
-        )
-    with np.errstate(all="ignore"), _in_time(deadline):
+    check_bounds(model.lower, model.upper)
+    with np.errstate(all="ignore"), in_time(deadline):
         convex, inside, feasible = _convex_only(context), [], []
         for start in np.atleast_2d(x0):
             x, found = make_feasible(convex, start[None])
@@ -106,7 +127,7 @@ def find_start(
 
 
 @contextmanager
-def _in_time(deadline: float) -> Iterator[None]:
+def in_time(deadline: float) -> Iterator[None]:
     try:
         with keeping(deadline):
             yield
@@ -129,20 +150,16 @@ def _in_convex_set(context: Context) -> Array:
     if verdict is Verdict.OUT_OF_TIME:
         raise OutOfTime
     if verdict is Verdict.INFEASIBLE:
-        raise NoStart(
-            Status.INFEASIBLE,
-            "The problem is infeasible: no point meets all the convex constraints. Relax or "
-            "remove one of them.",
-        )
+        raise NoStart(Status.INFEASIBLE, NO_CONVEX_POINT)
     if x is None:
-        raise NoStart(Status.STALLED, _unfound(f"The solver {solver.name} failed ({note})."))
+        raise NoStart(Status.STALLED, unfound(f"The solver {solver.name} failed ({note})."))
     x, found = make_feasible(context, x[None])
     if not found[0]:
-        raise NoStart(Status.STALLED, _unfound("The solver's point misses the constraints."))
+        raise NoStart(Status.STALLED, unfound("The solver's point misses the constraints."))
     return np.asarray(x[0])
 
 
-def _unfound(reason: str) -> str:
+def unfound(reason: str) -> str:
     return (
         f"No feasible point was found, which does not prove that there is none. {reason} Give a "
         "feasible start, or check the constraints."
@@ -181,7 +198,7 @@ def _on_nonconvex_constraints(
         if found.any():
             return near[found.argmax()]
     reason = f"The non-convex constraints stayed violated from {len(starts)} starts."
-    raise NoStart(Status.TIME_LIMIT if ends.out_of_time else Status.STALLED, _unfound(reason))
+    raise NoStart(Status.TIME_LIMIT if ends.out_of_time else Status.STALLED, unfound(reason))
 
 
 def _least_violation(model: Model, violation: Violation, rng: np.random.Generator) -> Array:

@@ -93,6 +93,9 @@ class WeightSpace:
         return np.linalg.solve(np.vstack([self._axes.T, self._centre]), values.T).T
 
 
+NO_GAP = "gap needs a provably convex problem, and this one is not. Leave gap out."
+
+
 @dataclass(frozen=True, eq=False)
 class OuterBound:
     """Every feasible point has `weights @ costs >= levels`. Costs are in minimization form."""

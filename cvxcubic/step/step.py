@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from cvxcubic.arrays import Array, finite_array
 from cvxcubic.errors import ArgumentError, SolverError
 from cvxcubic.matrices import DenseHessians
-from cvxcubic.model.model import check_size
+from cvxcubic.model.limits import check_size
 from cvxcubic.results.solution import Stats
 from cvxcubic.step.back_ends import choose_solver, make_step_solver
 from cvxcubic.step.conic.cvxpy_solver import DUAL

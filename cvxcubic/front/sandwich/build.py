@@ -23,7 +23,7 @@ from cvxcubic.front.sandwich.surface import Surface
 from cvxcubic.front.verdict import cut_short, unbounded
 from cvxcubic.model.convex.model import ConvexModel
 from cvxcubic.model.model import Model
-from cvxcubic.results.bound import OuterBound
+from cvxcubic.results.bound import NO_GAP, OuterBound
 from cvxcubic.results.display import count, named_rows
 from cvxcubic.results.front import Front, FrontStatus
 from cvxcubic.results.solution import Solution
@@ -69,9 +69,7 @@ def sandwich_front(
     with threadpool_limits(1), np.errstate(all="ignore"):
         oracle = make_oracle()
         if wish.gap is not None and not oracle.bounds_objectives:
-            raise ArgumentError(
-                "gap needs a provably convex problem, and this one is not. Leave gap out."
-            )
+            raise ArgumentError(NO_GAP)
         search = _Search(
             Ledger(oracle, cone, earlier if of_model is model else []), wish, model.names
         )

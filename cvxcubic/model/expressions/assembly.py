@@ -27,15 +27,8 @@ from cvxcubic.model.expressions.tree.depth import check_depth, check_translatabl
 from cvxcubic.model.expressions.tree.domains import AssumedDomains, Domains, floors, is_polynomial
 from cvxcubic.model.expressions.tree.graph import Node, walk
 from cvxcubic.model.expressions.tree.indices import selection
-from cvxcubic.model.model import (
-    MAX_CONSTRAINT_ENTRIES,
-    Linear,
-    Model,
-    Nonlinear,
-    SmoothMap,
-    check_rows,
-    check_size,
-)
+from cvxcubic.model.limits import MAX_CONSTRAINT_ENTRIES, check_rows, check_size
+from cvxcubic.model.model import Linear, Model, Nonlinear, SmoothMap
 from cvxcubic.results.layout import Layout
 
 
@@ -182,8 +175,8 @@ class Assembler:
 
     def _check_rows(self, linear: Linear, curved: list[Condition]) -> None:
         rows = len(linear.bound) + sum(c.args[0].size for c in curved)
-        equalities = linear.equality.sum() + sum(c.args[0].size for c in curved if c.kind == "==")
-        check_rows(self.declaration.n, rows, int(equalities))
+        count = linear.equality.sum() + sum(c.args[0].size for c in curved if c.kind == "==")
+        check_rows(self.declaration.n, rows, int(count))
 
     def _smooth_form(self, condition: Condition, constants: Constants) -> Condition | None:
         # The first form is kept, because translations are found again by their nodes.
@@ -253,19 +246,22 @@ class Assembler:
         roots = [condition.args[0] for condition in self._affine]
         return self._translation(roots, constants, affine=True).affine_form(constants)
 
-    def _polyhedron(self, constants: Constants) -> Polyhedron:
+    def _polyhedron(
+        self, constants: Constants, form: tuple[Any, Array] | None = None
+    ) -> Polyhedron:
+        """`form` is the affine conditions' matrix and offset, if they are at hand."""
         polyhedron = self._attributes(constants)
         for condition in self.declaration.conditions:
             if condition.is_linear and not condition.args[0].degree:
                 polyhedron.add_constant(condition, constants)
         if self._affine:
-            matrix, offset = self._affine_form(constants)
+            matrix, offset = form or self._affine_form(constants)
             if np.isnan(offset).any() or not np.isfinite(matrix.data).all():
                 raise ModelError(
                     "A linear constraint's coefficients overflow or are undefined. Rescale its "
                     "data, and keep infinity to one side of an inequality."
                 )
-            polyhedron.add_rows(matrix, offset, _equalities(self._affine))
+            polyhedron.add_rows(matrix, offset, equalities(self._affine))
         polyhedron.finish()
         return polyhedron
 
@@ -275,7 +271,7 @@ class Assembler:
         roots = [c.args[0] for c in conditions]
         is_quadratic = np.repeat([r.degree <= 2 for r in roots], [r.size for r in roots])
         function = self._translation(roots, constants).smooth_map(constants, is_quadratic)
-        return Nonlinear(function, _equalities(conditions))
+        return Nonlinear(function, equalities(conditions))
 
     def _bearings(self, constants: Constants) -> Bearings | None:
         if not self._affine_arguments:
@@ -325,5 +321,5 @@ def _entry(vector: Node, position: int) -> Node:
     return node
 
 
-def _equalities(conditions: list[Condition]) -> Array:
+def equalities(conditions: list[Condition]) -> Array:
     return np.repeat([c.kind == "==" for c in conditions], [c.args[0].size for c in conditions])

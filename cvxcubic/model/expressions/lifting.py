@@ -12,13 +12,13 @@ import cvxpy as cp
 import numpy as np
 
 from cvxcubic.arrays import Array
-from cvxcubic.model.expressions.constraints import Condition, is_convex
+from cvxcubic.model.expressions.constraints import CONES, Condition, is_convex
 from cvxcubic.model.expressions.declaration import Declaration
 from cvxcubic.model.expressions.objectives import Objective, misplaced_terms
 from cvxcubic.model.expressions.smooth.atoms import RULES
 from cvxcubic.model.expressions.tree.curvature import Curvature
 from cvxcubic.model.expressions.tree.domains import Domains
-from cvxcubic.model.expressions.tree.graph import NeedsConvexity, Node, post_order, walk
+from cvxcubic.model.expressions.tree.graph import NeedsConvexity, Node, atom_name, post_order, walk
 
 _PIECEWISE_LINEAR = (cp.abs, cp.norm1, cp.norm_inf, cp.maximum, cp.minimum, cp.max, cp.min)
 #: With more entries under convex kinks, the dense steps cost more than a conic solver's.
@@ -38,6 +38,17 @@ class PositivePart(cp.abs):
         return False
 
 
+@dataclass(frozen=True, eq=False)
+class Bound:
+    """A constraint that keeps a hidden variable above a piece, or with the side -1 below it."""
+
+    variable: cp.Variable
+    #: The variable's entry in each of the constraint's.
+    entries: Array
+    side: float
+    is_norm: bool
+
+
 @dataclass
 class Lifting:
     """The rewritten problem. The user's constraints keep their positions."""
@@ -46,6 +57,8 @@ class Lifting:
     constraints: list[cp.Constraint] = field(default_factory=list)
     #: Each hidden variable with its tight value, in terms of the variables before it.
     definitions: list[tuple[cp.Variable, cp.Expression]] = field(default_factory=list)
+    #: What the constraints after the user's are, if none of them is an equality.
+    bounds: list[Bound] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -54,6 +67,8 @@ class Plan:
 
     bounded: frozenset[int]
     squared: frozenset[int]
+    #: Whether every constraint is to be smooth inside, for a barrier.
+    for_barrier: bool = False
 
 
 def plan_lifting(declared: Declaration, curvature: Curvature, domains: Domains) -> Plan | None:
@@ -94,6 +109,32 @@ def plan_for_fronts(declared: Declaration, needed: Plan | None) -> Plan | None:
         rows += sum(arg.size for node in new for arg in node.varying)
     plan = Plan(frozenset(bounded), frozenset(squared - bounded))
     return plan if rows <= MOST_PIECES and (bounded or squared) and plan != needed else None
+
+
+def plan_for_sparse(declared: Declaration) -> Plan | str:
+    """The plan that lifts every kink and every well-placed 2-norm, or why there is none."""
+    terms = [
+        (o.label, root, o.sign) for o, root in zip(declared.objectives, declared.roots, strict=True)
+    ]
+    for each in declared.conditions:
+        if each.kind in CONES:
+            return f"{each.label} is a {each.kind} constraint, which the sparse route cannot take."
+        terms.append((each.label, each.args[0], 1.0 if each.kind == "<=" else 0.0))
+    bounded, squared = set(), set()
+    for label, term, sign in terms:
+        kinks = _kinks(term)
+        norms = [n for n in walk([term]) if n.degree and n.kind == "pnorm" and n.atom.p == 2]
+        is_placed = bool(sign and (kinks or norms) and _follows_dnlp(term.atom, np.array([sign])))
+        smooth = _only_squared(term, kinks)
+        for node in (node for node in kinks if node not in smooth):
+            if not (is_placed and isinstance(node.atom, _PIECEWISE_LINEAR)):
+                return (
+                    f"{label} holds {atom_name(node)}. The sparse route takes abs, pos, maxima, "
+                    "minima and the norms 1, 2 and infinity, where CVXPY's DNLP rules allow them."
+                )
+        squared |= {id(node.atom) for node in smooth}
+        bounded |= {id(node.atom) for node in [*kinks, *norms * is_placed] if node not in smooth}
+    return Plan(frozenset(bounded), frozenset(squared - bounded), for_barrier=True)
 
 
 def _kinks(term: Node) -> list[Node]:
@@ -178,6 +219,8 @@ class Lifter:
         if isinstance(atom, cp.norm1):
             sizes = self._bounded(cp.abs(args[0]), args)
             return cp.sum(sizes, axis=atom.axis, keepdims=atom.keepdims)
+        if self._plan.for_barrier and isinstance(atom, cp.Pnorm):
+            return self._norm(atom, args[0])
         if isinstance(atom, cp.abs | cp.norm_inf):
             pieces = [args[0], -args[0]]
         elif isinstance(atom, cp.maximum | cp.minimum | cp.max | cp.min):
@@ -186,16 +229,42 @@ class Lifter:
             # Any other convex or concave atom is a cone, on variables that equal its arguments.
             args = [arg if arg.is_affine() else self._equal_to(arg) for arg in args]
             pieces = [atom.copy(args)]
-        bound = spread = cp.Variable(
-            atom.shape, nonneg=atom.is_nonneg(), nonpos=atom.is_nonpos() > atom.is_nonneg()
-        )
+        # The pieces imply the sign. DCP rules need it said, and a barrier would count it twice.
+        signs = {"nonneg": atom.is_nonneg(), "nonpos": atom.is_nonpos() > atom.is_nonneg()}
+        bound = spread = cp.Variable(atom.shape, **({} if self._plan.for_barrier else signs))
         self._lifting.definitions.append((bound, atom.copy(args)))
         is_reduction = isinstance(atom, cp.max | cp.min | cp.norm_inf)
         if is_reduction and atom.axis is not None:
             kept = cp.sum(args[0], axis=atom.axis, keepdims=True).shape
             spread = cp.reshape(bound, kept, order="F")
-        self._own += [p <= spread if atom.is_atom_convex() else p >= spread for p in pieces]
+        for piece in pieces:
+            is_above = atom.is_atom_convex()
+            self._add(
+                piece <= spread if is_above else piece >= spread, bound, spread.shape, is_above
+            )
         return bound
+
+    def _norm(self, atom: Any, arg: Any) -> cp.Variable:
+        """With t >= 0, the barrier of |u|^2 / t <= t is that of the second-order cone."""
+        bound = cp.Variable(atom.shape, nonneg=True)
+        self._lifting.definitions.append((bound, atom.copy([arg])))
+        squares = cp.sum(cp.square(arg), axis=atom.axis, keepdims=atom.keepdims)
+        self._add(squares / bound <= bound, bound, bound.shape, True, is_norm=True)
+        return bound
+
+    def _add(
+        self,
+        constraint: cp.Constraint,
+        variable: cp.Variable,
+        shape: tuple[int, ...],
+        is_above: bool,
+        is_norm: bool = False,
+    ) -> None:
+        """The variable is in the constraint in this `shape`, before broadcasting."""
+        entries = np.arange(variable.size).reshape(shape, order="F")
+        entries = np.broadcast_to(entries, constraint.shape).ravel(order="F")
+        self._own.append(constraint)
+        self._lifting.bounds.append(Bound(variable, entries, 1.0 if is_above else -1.0, is_norm))
 
     def _equal_to(self, expression: Any) -> cp.Variable:
         variable = cp.Variable(expression.shape, nonneg=expression.is_nonneg())

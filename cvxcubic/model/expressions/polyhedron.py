@@ -10,7 +10,8 @@ from cvxcubic.errors import ModelError
 from cvxcubic.model.expressions.constraints import Condition
 from cvxcubic.model.expressions.tree.constants import Constants
 from cvxcubic.model.expressions.tree.graph import Node, flat
-from cvxcubic.model.model import MAX_CONSTRAINT_ENTRIES, Linear, check_rows
+from cvxcubic.model.limits import MAX_CONSTRAINT_ENTRIES, check_rows
+from cvxcubic.model.model import Linear
 
 _ROUNDING = 1e-12
 
@@ -94,10 +95,13 @@ class Polyhedron:
         self.upper[touching] = self.lower[touching]
 
     def rows(self) -> Linear:
-        matrices, bounds, equalities = zip(*self._parts, strict=True)
-        equality = np.concatenate(equalities)
+        matrix, bound, equality = self.sparse_rows()
         check_rows(len(self.lower), len(equality), int(equality.sum()))
-        return Linear(sp.vstack(matrices).toarray(), np.concatenate(bounds), equality)
+        return Linear(matrix.toarray(), bound, equality)
+
+    def sparse_rows(self) -> tuple[Any, Array, Array]:
+        matrices, bounds, equalities = zip(*self._parts, strict=True)
+        return sp.vstack(matrices, "csr"), np.concatenate(bounds), np.concatenate(equalities)
 
     def _add_impossible_row(self) -> None:
         row = sp.csr_array((1, len(self.lower)))

@@ -27,7 +27,9 @@ from cvxcubic.model.expressions.tree.constants import UnknownConstants
 from cvxcubic.model.expressions.tree.curvature import Curvature
 from cvxcubic.model.expressions.tree.domains import AssumedDomains, Domains
 from cvxcubic.model.expressions.tree.graph import NeedsConvexity, operands, post_order
-from cvxcubic.model.model import Model
+from cvxcubic.model.model import Model, preferred_sparse_model
+from cvxcubic.model.sparse.expressions import SparseAssembler
+from cvxcubic.model.sparse.model import SparseModel
 
 _DECLARATION = ("_objectives", "constraints", "names", "variables", "parameters")
 
@@ -54,7 +56,27 @@ class ExpressionSource:
         if self.parameters:
             self._check_structure()
         elif not ((whole := self.convex_model()) and (whole.is_convex.all() or whole.is_geometric)):
+            self._check_model()
+
+    def _check_model(self) -> None:
+        """Make the model that a solve will take. A sparse one may be too large to be dense."""
+        if preferred_sparse_model(self) is None:
             self.model()
+
+    def sparse_model(self) -> SparseModel:
+        with self._lock:
+            values = self._current_values()
+            if "sparse" not in self._models:
+                assembler = self._sparse_assembler
+                self._models["sparse"] = assembler.sparse_model(
+                    assembler.declaration.constants(values)
+                )
+            return self._models["sparse"]
+
+    @cached_property
+    def _sparse_assembler(self) -> SparseAssembler:
+        plain = self._assembler.declaration
+        return SparseAssembler(self._objectives, self.constraints, self.variables, plain)
 
     def model(self) -> Model:
         """The model at the parameters' current values: the same object until one changes."""

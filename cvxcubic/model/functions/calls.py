@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse import issparse
 from scipy.sparse.linalg import LinearOperator
 
-from cvxcubic.arrays import Array
+from cvxcubic.arrays import Array, dense
 from cvxcubic.deadline import check_deadline
 from cvxcubic.errors import ArgumentError, EvaluationError, ModelError
 
@@ -86,7 +86,11 @@ class UserFunction:
         result = self.raw(x, *extra)
         if isinstance(result, Mapping):
             result = self.in_order(result)
-        if issparse(result) or isinstance(result, LinearOperator):
+        if isinstance(result, list | tuple) and any(map(issparse, result)):
+            result = list(map(dense, result))
+        if issparse(result):
+            result = result.toarray()
+        elif isinstance(result, LinearOperator):
             result = result @ np.eye(result.shape[1])
         try:
             array = np.asarray(result)

@@ -12,12 +12,14 @@ from cvxcubic.model.autodiff.kernel import BUILDING, Kernel
 from cvxcubic.model.autodiff.symbolic import SymbolicMap
 from cvxcubic.model.functions.calls import probe_points
 from cvxcubic.model.functions.numeric import Padded, Stack
-from cvxcubic.model.functions.tracing.kinks import lift
+from cvxcubic.model.functions.tracing.kinks import exact_kinks, with_hidden_variables
 from cvxcubic.model.functions.tracing.tape import Tape
 from cvxcubic.model.lifted import with_slacks
 from cvxcubic.model.model import Linear, Model, Nonlinear, SmoothMap
 from cvxcubic.model.slacks import Slacks
 
+#: Each hidden variable enlarges the dense steps. With more kinks than this, none is replaced.
+MOST_KINKS = 300
 #: From each function's map to the objectives and the non-linear constraints.
 Arrange = Callable[[Sequence[SmoothMap]], tuple[SmoothMap, Nonlinear | None]]
 
@@ -33,10 +35,11 @@ def lifted_model(
     n, points = model.n, probe_points(model.lower, model.upper)
     with BUILDING:
         x = ca.SX.sym("x", n)
-        parts = [
-            tape and lift(tape, x, ways, points)
-            for tape, ways in zip(tapes, directions, strict=True)
-        ]
+        parts, tight_values = [], []
+        for tape, ways in zip(tapes, directions, strict=True):
+            kinks = exact_kinks(tape, x, ways, points, MOST_KINKS) if tape else {}
+            parts.append(with_hidden_variables(tape, x, kinks) if tape and kinks else None)
+            tight_values += [tape.replay(x)(list(kinks))] if tape and kinks else []
         found = [part for part in parts if part]
         if not found:
             return None
@@ -49,7 +52,7 @@ def lifted_model(
             ]
         )
         pieces = SymbolicMap(whole, ca.vertcat(*(part.excesses for part in found)), "traced")
-        tight = Kernel(whole, ca.SX(0, 1), ca.vertcat(*(part.tight for part in found)))
+        tight = Kernel(whole, ca.SX(0, 1), ca.vertcat(*tight_values))
     rows = [nonlinear.function, pieces] if nonlinear else [pieces]
     equality = np.r_[nonlinear.equality if nonlinear else [], np.zeros(pieces.size)].astype(bool)
     linear, unproved = model.linear, np.zeros(model.p, dtype=bool)

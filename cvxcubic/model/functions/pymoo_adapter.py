@@ -12,7 +12,9 @@ from cvxcubic.extras import MissingExtra
 from cvxcubic.model.functions.calls import UserFunction
 from cvxcubic.model.functions.numeric import Rows
 from cvxcubic.model.functions.source import FunctionSource
+from cvxcubic.model.limits import NotSparse
 from cvxcubic.model.model import Nonlinear, SmoothMap
+from cvxcubic.model.sparse.model import SparseModel
 
 
 def pymoo_source(
@@ -87,6 +89,12 @@ class _PymooSource(FunctionSource):
         )
         outputs: Any = _Batched(_Outputs(problem), f"The pymoo problem {problem.name()}")
         super().__init__(outputs, bounds, n=problem.n_var, names=names, trace=trace)
+
+    def sparse_model(self) -> SparseModel:
+        raise NotSparse("A pymoo problem takes the dense route. Give it to from_functions instead.")
+
+    def _count_objectives(self, outputs: int) -> int:
+        return int(self._p)
 
     def _directions(self) -> list[Array]:
         is_equality = np.r_[np.zeros(self._p, dtype=bool), self._equality]

@@ -7,12 +7,14 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from cvxcubic.arrays import Array, finite_array
 from cvxcubic.errors import ArgumentError
 from cvxcubic.model.functions.calls import UserFunction
-from cvxcubic.model.model import Linear, check_rows, check_size
+from cvxcubic.model.limits import check_nonzeros
+from cvxcubic.model.model import Linear
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +49,11 @@ class Sides:
             indices, signs, np.concatenate([high[above], -low[below]]), (low == high)[indices]
         )
 
+    def directions(self, size: int) -> Array:
+        """Shape (2, size): which entries of y are better lower, and which better higher."""
+        limited = [self.indices[(self.signs == way) | self.equality] for way in (1, -1)]
+        return np.array([np.isin(np.arange(size), each) for each in limited])
+
 
 def read_bounds(bounds: Any, n: Any) -> tuple[Array, Array]:
     if n is not None and (isinstance(n, bool) or not isinstance(n, Integral) or n < 1):
@@ -60,7 +67,7 @@ def read_bounds(bounds: Any, n: Any) -> tuple[Array, Array]:
     else:
         lower, upper = _from_pairs(bounds)
     size = int(np.size(lower) if n is None else n)
-    check_size(size, 1)
+    check_nonzeros(size, "its Hessian")
     return _limits(lower, upper, size, "bounds")
 
 
@@ -125,6 +132,7 @@ def _limits(lower: Any, upper: Any, size: int, label: str) -> tuple[Array, Array
 
 
 def read_constraints(constraints: Any, n: int) -> tuple[Linear, list[FunctionConstraint]]:
+    """The linear constraints' matrix is sparse."""
     if constraints is None:
         constraints = ()
     elif isinstance(constraints, Mapping | str) or not isinstance(constraints, Iterable):
@@ -133,7 +141,6 @@ def read_constraints(constraints: Any, n: int) -> tuple[Linear, list[FunctionCon
     for index, constraint in enumerate(constraints):
         label = f"constraints[{index}]"
         if isinstance(constraint, LinearConstraint):
-            check_rows(n, sum(len(part.bound) for part in linear) + np.shape(constraint.A)[0])
             linear.append(_linear(constraint, n, label))
         elif isinstance(constraint, NonlinearConstraint):
             curved.append(_nonlinear(constraint, label))
@@ -145,7 +152,7 @@ def read_constraints(constraints: Any, n: int) -> tuple[Linear, list[FunctionCon
                 "LinearConstraint or NonlinearConstraint, or a dict with 'type' and 'fun'."
             )
     stacked = Linear(
-        np.vstack([part.matrix for part in linear]),
+        sp.vstack([sp.csr_array(part.matrix) for part in linear], "csr"),
         np.concatenate([part.bound for part in linear]),
         np.concatenate([part.equality for part in linear]),
     )
@@ -153,14 +160,18 @@ def read_constraints(constraints: Any, n: int) -> tuple[Linear, list[FunctionCon
 
 
 def _linear(constraint: Any, n: int, label: str) -> Linear:
-    matrix = np.atleast_2d(finite_array(constraint.A, f"The matrix of {label}"))
+    given, name = constraint.A, f"The matrix of {label}"
+    matrix = sp.csr_array(given) if sp.issparse(given) else np.atleast_2d(finite_array(given, name))
+    if sp.issparse(matrix):
+        finite_array(matrix.data, name)
     if matrix.shape[1:] != (n,):
         raise ArgumentError(
             f"The matrix of {label} has shape {matrix.shape}. It needs one column for each of "
             f"the {n} variables."
         )
-    sides = Sides.of(constraint.lb, constraint.ub, len(matrix), label)
-    return Linear(sides.signs[:, None] * matrix[sides.indices], sides.offsets, sides.equality)
+    sides = Sides.of(constraint.lb, constraint.ub, matrix.shape[0], label)
+    rows = sp.diags_array(sides.signs) @ sp.csr_array(matrix)[sides.indices]
+    return Linear(rows, sides.offsets, sides.equality)
 
 
 def _nonlinear(constraint: Any, label: str) -> FunctionConstraint:

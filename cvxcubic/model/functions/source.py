@@ -7,17 +7,25 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxcubic.arrays import Array
+from cvxcubic.arrays import Array, dense
 from cvxcubic.errors import ArgumentError
 from cvxcubic.model.autodiff.symbolic import SymbolicMap
 from cvxcubic.model.definiteness import definiteness
 from cvxcubic.model.functions.calls import Probes, Together, UserFunction
 from cvxcubic.model.functions.lifted import lifted_model
 from cvxcubic.model.functions.numeric import NumericMap, Rows, Stack
-from cvxcubic.model.functions.scipy_inputs import Sides, read_bounds, read_constraints
+from cvxcubic.model.functions.scipy_inputs import (
+    FunctionConstraint,
+    Sides,
+    read_bounds,
+    read_constraints,
+)
 from cvxcubic.model.functions.tracing.tape import Tape
 from cvxcubic.model.functions.tracing.trace import Trace, trace_function
-from cvxcubic.model.model import Model, Nonlinear, SmoothMap, check_rows, check_size
+from cvxcubic.model.limits import NotSparse, check_rows, check_size
+from cvxcubic.model.model import Model, Nonlinear, SmoothMap, preferred_sparse_model
+from cvxcubic.model.sparse.functions import SparseFunctions
+from cvxcubic.model.sparse.model import SparseModel
 from cvxcubic.results.layout import Layout
 
 
@@ -76,6 +84,7 @@ class FunctionSource:
     """
 
     twins: Sequence[cp.Variable] = ()
+    _sparse: tuple[SparseFunctions, SparseModel] | NotSparse | None
 
     def __init__(
         self,
@@ -97,10 +106,34 @@ class FunctionSource:
         self._trace = trace
         self._lower, self._upper = read_bounds(bounds, n)
         self._linear, self._curved = read_constraints(constraints, len(self._lower))
-        self._differentiate()
         self.variables = [cp.Variable(len(self._lower), name="x")]
-        self.names = _checked_names(self._keys() if names is None else names, self._maps()[0].size)
-        self._assemble()
+        self._forget()
+        p = self._count_objectives(Probes.of(self._function, self._lower, self._upper).size)
+        self.names = _checked_names(self._keys() if names is None else names, p)
+        if preferred_sparse_model(self) is None:
+            self.model()
+
+    def sparse_model(self) -> SparseModel:
+        if isinstance(self._sparse, NotSparse):
+            raise self._sparse
+        if self._sparse is None or not self._sparse[0].is_current:
+            try:
+                self._sparse = self._sparse_parts()
+            except NotSparse as reason:
+                self._sparse = reason
+                raise
+        return self._sparse[1]
+
+    def _sparse_parts(self) -> tuple[SparseFunctions, SparseModel]:
+        f = FunctionConstraint("f", self._function, -np.inf, 0.0, self._jac)
+        parts = SparseFunctions(
+            f, self._hess, self._curved, (self._lower, self._upper), self._trace
+        )
+        names = _checked_names(self.names, parts.p)
+        return parts, parts.model(self._linear, names, Layout.of(self.variables))
+
+    def _count_objectives(self, outputs: int) -> int:
+        return outputs
 
     def model(self) -> Model:
         """The model: the same object until one of the functions gives other values."""
@@ -121,7 +154,7 @@ class FunctionSource:
 
     def __getstate__(self) -> dict[str, Any]:
         """The declaration alone. Traces and remembered values are made again on first use."""
-        derived = ("_parts", "_model", "_assembled_from")
+        derived = ("_parts", "_model", "_assembled_from", "_sparse")
         return {name: value for name, value in vars(self).items() if name not in derived}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -131,10 +164,15 @@ class FunctionSource:
             self._function = parts[0]["_function"]
             self._jac, self._hess = (parts[0]["_derivatives"][key] for key in ("jac", "hess"))
             self._trace = any(part["_trace"] for part in parts)
+        self._forget()
+
+    def _forget(self) -> None:
+        self._sparse = None
         self._parts: list[Differentiated] = []
         self._assembled_from: Sequence[SmoothMap] = []
 
     def _differentiate(self) -> None:
+        check_size(len(self._lower), 1)
         shared = self._lower, self._upper, self._trace
         self._parts = [
             Differentiated(self._function, *shared, jac=self._jac, hess=self._hess),
@@ -145,6 +183,8 @@ class FunctionSource:
         ]
 
     def tracing_failure(self) -> str | None:
+        if preferred_sparse_model(self) is not None:
+            return None
         self.model()
         return " ".join(part.failure for part in self._parts if part.failure) or None
 
@@ -160,8 +200,7 @@ class FunctionSource:
         directions = [np.array([[True], [False]]).repeat(self._parts[0].map.size, axis=1)]
         for curved, part in zip(self._curved, self._parts[1:], strict=True):
             sides = Sides.of(curved.lower, curved.upper, part.map.size, curved.label)
-            limited = [sides.indices[(sides.signs == way) | sides.equality] for way in (1, -1)]
-            directions.append(np.array([np.isin(range(part.map.size), each) for each in limited]))
+            directions.append(sides.directions(part.map.size))
         return directions
 
     def _arranged(self, maps: Sequence[SmoothMap]) -> tuple[SmoothMap, Nonlinear | None]:
@@ -194,7 +233,7 @@ class FunctionSource:
             smooth=smooth,
             lower=self._lower,
             upper=self._upper,
-            linear=self._linear,
+            linear=replace(self._linear, matrix=dense(self._linear.matrix)),
             is_convex=convex,
             is_concave=concave,
             is_quadratic=quadratic,

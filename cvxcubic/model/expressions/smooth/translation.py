@@ -42,8 +42,8 @@ class Translation:
         nodes = [node for node in walk(roots) if node.degree]
         n = sum(variable.size for variable in places)
         with BUILDING:
-            c = Columns(_symbol_kind(nodes, constants, limits), n, constants, limits)
-            outputs = _translate(c, roots, nodes, places)
+            c = Columns(symbol_kind(nodes, constants, limits), n, constants, limits)
+            outputs = translate(c, roots, nodes, places)
             self._parameters = [node for node, _ in c.parameters]
             parameters = ca.vertcat(c.kind(0, 1), *(symbol for _, symbol in c.parameters))
             work = c.entry_count + c.product_count / _PRODUCTS_PER_OPERATION
@@ -94,7 +94,7 @@ class Translation:
                 self._is_affine.append(not curved and all(self._is_affine[s] for s in slopes))
 
 
-def _translate(
+def translate(
     c: Columns, roots: Sequence[Node], nodes: list[Node], places: dict[Node, slice]
 ) -> Any:
     columns: dict[Node, Column] = {}
@@ -112,7 +112,7 @@ def _translate(
     return ca.vertcat(*(column_of(root).entries for root in roots))
 
 
-def _symbol_kind(nodes: list[Node], constants: Constants, limits: Thresholds) -> Any:
+def symbol_kind(nodes: list[Node], constants: Constants, limits: Thresholds) -> Any:
     """SX evaluates fastest but builds entry by entry; MX builds atom by atom."""
     entries = 0
     for node in nodes:

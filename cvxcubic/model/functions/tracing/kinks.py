@@ -17,8 +17,6 @@ import numpy as np
 from cvxcubic.arrays import Array
 from cvxcubic.model.functions.tracing.tape import Reference, Tape
 
-#: Each hidden variable enlarges the dense steps. With more kinks than this, none is replaced.
-MOST_KINKS = 300
 _SIDES = {ca.fmax: 1.0, ca.fabs: 1.0, ca.fmin: -1.0}
 #: The positions of the steps that use each result. None stands for an output, or for a number.
 Users = dict[Reference | None, list[int | None]]
@@ -32,38 +30,57 @@ class LiftedTape:
     outputs: Any
     #: Each is at most 0 if the hidden variables bound their pieces.
     excesses: Any
-    #: The hidden variables' tight values, from x alone, and the bounds that constant pieces give.
-    tight: Any
+    #: For each of those, its hidden variable. For each variable, 1 for a maximum and else -1.
+    owners: Array
+    sides: Array
+    #: The bounds that constant pieces give.
     lower: Array
     upper: Array
+    #: Further symbols in place of long sums, and those sums with and without such symbols in them.
+    cut_symbols: Any
+    cuts: Any
+    cut_values: Any
 
 
-def lift(tape: Tape, x: Any, directions: Array, points: Array) -> LiftedTape | None:
-    """`directions` (2, outputs) says which outputs are better lower, and which better higher.
+def exact_kinks(
+    tape: Tape, x: Any, directions: Array, points: Array, most: float = np.inf
+) -> dict[int, list[Reference]]:
+    """The pieces of each kink that can be replaced, by its position. None of more than `most`.
 
+    `directions` (2, outputs) says which outputs are better lower, and which better higher.
     An equality is both. Which way a kink acts is read from the derivatives at the `points`.
     """
     kinks = _kinks(tape)
-    if not 0 < len(kinks) <= MOST_KINKS:
-        return None
+    if not 0 < len(kinks) <= most:
+        return {}
     nudges = ca.SX.sym("nudge", len(kinks))
-    places = {position: index for index, position in enumerate(kinks)}
-    nudged = tape.replay(
-        x, lambda at, result: result + nudges[places[at]] if at in places else result
-    )
-    slopes = ca.Function("slopes", [x, nudges], [ca.jacobian(nudged(tape.outputs), nudges)])
-    found = np.nan_to_num([slopes(point, 0).full() for point in points])
-    found *= [_side(tape, position) for position in kinks]
-    acts = np.concatenate([found[:, directions[0]], -found[:, directions[1]]], axis=1)
-    is_exact = (acts >= 0).all(axis=(0, 1)) & (acts > 0).any(axis=(0, 1))
-    chosen = list(compress(kinks, np.atleast_1d(is_exact)))
-    return _lifted(tape, x, {position: kinks[position] for position in chosen}) if chosen else None
+    by_place = dict(zip(kinks, ca.vertsplit(nudges), strict=True))
+    nudged = tape.replay(x, lambda at, result: result + by_place[at] if at in by_place else result)
+    jacobian = ca.jacobian(nudged(tape.outputs), nudges)
+    outputs, owners = (np.array(each, dtype=int) for each in jacobian.sparsity().get_triplet())
+    slopes = ca.Function("slopes", [x, nudges], [jacobian])
+    found = np.nan_to_num([slopes(point, 0).nonzeros() for point in points])
+    found *= np.array([_side(tape, position) for position in kinks])[owners]
+    raises, lowers = (found > 0).any(axis=0), (found < 0).any(axis=0)
+    better_lower, better_higher = directions[:, outputs]
+    harms = np.bincount(owners, raises & better_lower | lowers & better_higher, len(kinks))
+    helps = np.bincount(owners, lowers & better_lower | raises & better_higher, len(kinks))
+    return {at: kinks[at] for at in compress(kinks, (harms > 0) & (helps == 0))}
 
 
-def _lifted(tape: Tape, x: Any, kinks: dict[int, list[Reference]]) -> LiftedTape:
-    hidden = ca.SX.sym("hidden", len(kinks))
-    variables = dict(zip(kinks, ca.vertsplit(hidden), strict=True))
-    column, excesses = tape.replay(x, lambda at, result: variables.get(at, result)), []
+def with_hidden_variables(
+    tape: Tape, x: Any, kinks: dict[int, list[Reference]], cuts: Sequence[int] = ()
+) -> LiftedTape:
+    hidden, cut_symbols = ca.SX.sym("hidden", len(kinks)), ca.SX.sym("cut", len(cuts))
+    variables = dict(zip(kinks, ca.vertsplit(hidden), strict=False))
+    symbols, replaced = variables | dict(zip(cuts, ca.vertsplit(cut_symbols), strict=False)), {}
+
+    def substitute(at: int, result: Any) -> Any:
+        if at in symbols:
+            replaced[at] = result
+        return symbols.get(at, result)
+
+    column, excesses = tape.replay(x, substitute), []
     limits = np.full(len(kinks), -np.inf)
     sides = np.array([_side(tape, position) for position in kinks])
     for index, (position, pieces) in enumerate(kinks.items()):
@@ -73,13 +90,18 @@ def _lifted(tape: Tape, x: Any, kinks: dict[int, list[Reference]]) -> LiftedTape
             varying, constants = ca.vertcat(varying, -varying), [0.0]
         excesses.append(sides[index] * (varying - variables[position]))
         limits[index] = max(constants, default=-np.inf)
+    uncut = tape.replay(x, variables.get) if cuts else column
     return LiftedTape(
         hidden=hidden,
         outputs=column(tape.outputs),
-        excesses=ca.vertcat(*excesses),
-        tight=tape.replay(x)(list(kinks)),
+        excesses=ca.vertcat(ca.SX(0, 1), *excesses),
+        owners=np.repeat(np.arange(len(kinks)), [each.numel() for each in excesses]),
+        sides=sides,
         lower=np.where(sides > 0, limits, -np.inf),
         upper=np.where(sides > 0, np.inf, -limits),
+        cut_symbols=cut_symbols,
+        cuts=ca.vertcat(ca.SX(0, 1), *(replaced[at] for at in cuts)),
+        cut_values=uncut(cuts),
     )
 
 

@@ -1,7 +1,7 @@
 """A record of arithmetic, which can be replayed on CasADi symbols."""
 
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -12,6 +12,8 @@ from cvxcubic.arrays import Array
 #: Past these, building scalar Hessians costs more than differencing vectorized code.
 MOST_OPERATIONS = 100_000
 MOST_OPERATIONS_TIMES_VARIABLES = 4_000_000
+#: A result that depends on more variables than this counts as a long sum.
+MOST_SOURCES = 40
 #: Two branches meet where their condition switches if their difference is its multiple to this.
 PROPORTIONAL = 1e-9
 
@@ -26,6 +28,7 @@ _ONE_SIDED: dict[Operation, Operation] = {
     ca.fmin: lambda a, b: ca.if_else(b < a, b, a),
 }
 _ROUGH = {*_ONE_SIDED, ca.floor, ca.ceil, ca.sign, ca.if_else, operator.lt, operator.le}
+_LINEAR = {operator.add, operator.sub, operator.neg}
 
 
 class Untraceable(TypeError):
@@ -40,11 +43,11 @@ class Step(NamedTuple):
 class Tape:
     """The n variables have the first positions, and the steps those that follow."""
 
-    def __init__(self, n: int) -> None:
+    def __init__(self, n: int, most: int | None = None) -> None:
         self.n = n
         self.steps: list[Step] = []
         self.outputs: list[Reference] = []
-        self._most = min(MOST_OPERATIONS, MOST_OPERATIONS_TIMES_VARIABLES // n)
+        self._most = most or min(MOST_OPERATIONS, MOST_OPERATIONS_TIMES_VARIABLES // n)
 
     def record(self, operation: Operation, arguments: Sequence[Reference]) -> int:
         if len(self.steps) >= self._most:
@@ -73,6 +76,32 @@ class Tape:
             result = _ONE_SIDED.get(operation, operation)(*resolved(arguments))
             results.append(change(len(results), result))
         return lambda references: ca.vertcat(ca.SX(0, 1), *resolved(references))
+
+    def long_sums(self, hidden: Container[int]) -> list[int]:
+        """The positions of the results that depend on many variables and are used non-linearly.
+
+        As variables of their own they keep the Hessian sparse, as do the `hidden` positions.
+        """
+        sources: list[frozenset[int] | None] = [frozenset([each]) for each in range(self.n)]
+        found = []
+        for position, (operation, arguments) in enumerate(self.steps, self.n):
+            varying = [each for each in arguments if isinstance(each, int)]
+            is_scaling = operation is operator.mul or (
+                operation is operator.truediv and isinstance(arguments[1], float)
+            )
+            if not (
+                operation in _LINEAR or position in hidden or (is_scaling and len(varying) < 2)
+            ):
+                for each in dict.fromkeys(each for each in varying if sources[each] is None):
+                    found.append(each)
+                    sources[each] = frozenset([each])
+            parts = [sources[each] for each in varying]
+            known = frozenset().union(*filter(None, parts))
+            is_wide = None in parts or len(known) > MOST_SOURCES
+            sources.append(
+                frozenset([position]) if position in hidden else None if is_wide else known
+            )
+        return sorted(found)
 
     def recognize_kinks(self, points: Array) -> None:
         """Turn each choice such as `where(g < 0, -g, 0)` into the maximum or minimum that it is."""

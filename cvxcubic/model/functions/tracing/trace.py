@@ -9,7 +9,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from cvxcubic.model.autodiff.kernel import BUILDING
+from cvxcubic.model.autodiff.kernel import BUILDING, Kernel
 from cvxcubic.model.autodiff.symbolic import SymbolicMap
 from cvxcubic.model.functions.calls import Probes, UserFunction
 from cvxcubic.model.functions.tracing.shadow import Shadow
@@ -30,11 +30,27 @@ class Trace:
 
 def trace_function(function: UserFunction, probes: Probes) -> Trace | str:
     """The function with exact derivatives, or else why it could not be traced."""
+    tape = record_checked(function, probes)
+    if isinstance(tape, str):
+        return tape
+    with BUILDING:
+        x = ca.SX.sym("x", tape.n)
+        traced_map = SymbolicMap(x, tape.replay(x)(tape.outputs), "traced")
+    if any(step.operation is ca.if_else for step in tape.steps):
+        with np.errstate(all="ignore"):
+            jacobians = traced_map.jacobians(probes.points)[1]
+        if np.isnan(jacobians[np.isfinite(probes.values)]).any():
+            return f"A branch of {function.label} has no derivative even where it is not taken."
+    return Trace(tape, traced_map)
+
+
+def record_checked(function: UserFunction, probes: Probes, most: int | None = None) -> Tape | str:
+    """A tape of up to `most` steps that gives the function's values, or else why there is none."""
     finite = np.isfinite(probes.values)
     if (finite.sum(axis=0) < 2).any():
         return f"{function.label} is not finite at the points where a trace would be checked."
     try:
-        tape = _record(function, probes.points.shape[1])
+        tape = _record(function, probes.points.shape[1], most)
     except Exception as error:  # It has run on numbers, so the stand-ins are to blame.
         return f"{function.label} stopped {_place(error)}: {error}"
     mismatch = f"The trace of {function.label} does not give the same values as the function."
@@ -43,31 +59,23 @@ def trace_function(function: UserFunction, probes: Probes) -> Trace | str:
     with BUILDING:
         tape.recognize_kinks(probes.points)
         x = ca.SX.sym("x", tape.n)
-        traced_map = SymbolicMap(x, tape.replay(x)(tape.outputs), "traced")
+        kernel = Kernel(x, ca.SX(0, 1), tape.replay(x)(tape.outputs))
+    values = kernel(probes.points, np.zeros(0))
     tolerance = AGREEMENT * np.abs(np.where(finite, probes.values, 0.0)).max(axis=0)
     with np.errstate(all="ignore"):
-        values, jacobians = traced_map.jacobians(probes.points)
         agrees = np.where(finite, np.abs(values - probes.values) <= tolerance, ~np.isfinite(values))
-    if not agrees.all():
-        return mismatch
-    if (
-        any(step.operation is ca.if_else for step in tape.steps)
-        and np.isnan(jacobians[finite]).any()
-    ):
-        return f"A branch of {function.label} has no derivative even where it is not taken."
-    return Trace(tape, traced_map)
+    return tape if agrees.all() else mismatch
 
 
-def _record(function: UserFunction, n: int) -> Tape:
+def _record(function: UserFunction, n: int, most: int | None) -> Tape:
     shadow = Shadow()
-    tape = _run(function, shadow(function.function), n)
+    tape = _run(function, shadow(function.function), Tape(n, most))
     # Code that logs or counts its calls wants to be called, so it gets no help to be traced.
-    return _run(function, function.function, n) if shadow.has_changed else tape
+    return _run(function, function.function, Tape(n, most)) if shadow.has_changed else tape
 
 
-def _run(function: UserFunction, code: Callable[..., Any], n: int) -> Tape:
-    tape = Tape(n)
-    symbols = traced(np.array([Symbol(tape, position) for position in range(n)], dtype=object))
+def _run(function: UserFunction, code: Callable[..., Any], tape: Tape) -> Tape:
+    symbols = traced(np.array([Symbol(tape, place) for place in range(tape.n)], dtype=object))
     with np.errstate(all="ignore"):
         result = code(symbols, *function.args)
     if result is None:

@@ -1,0 +1,1 @@
+"""Models whose derivatives are kept as their nonzeros."""

@@ -1,0 +1,274 @@
+"""From CVXPY expressions to a sparse model."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import casadi as ca
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxcubic.arrays import Array
+from cvxcubic.model.autodiff.derivatives import Derivatives
+from cvxcubic.model.autodiff.kernel import BUILDING
+from cvxcubic.model.expressions.assembly import Assembler, equalities
+from cvxcubic.model.expressions.constraints import Condition
+from cvxcubic.model.expressions.declaration import Declaration
+from cvxcubic.model.expressions.lifting import Lifter, Lifting, plan_for_sparse
+from cvxcubic.model.expressions.objectives import Objective
+from cvxcubic.model.expressions.smooth.columns import Column, Columns, Thresholds
+from cvxcubic.model.expressions.smooth.translation import symbol_kind, translate
+from cvxcubic.model.expressions.tree.constants import Constants
+from cvxcubic.model.expressions.tree.depth import check_translatable
+from cvxcubic.model.expressions.tree.graph import walk
+from cvxcubic.model.limits import NotSparse, check_nonzeros
+from cvxcubic.model.sparse.model import Hidden, Rows, SparseModel, picking
+from cvxcubic.model.sparse.pieces import SymbolicPiece
+from cvxcubic.results.duals import ConstraintSlot
+from cvxcubic.results.layout import Layout
+
+#: A matrix variable with no more rows or columns than this holds that many kinds of quantity.
+MOST_KINDS = 32
+#: Fewer entries than this say little of their unit.
+LEAST_GROUP = 8
+
+
+class _NarrowColumns(Columns):
+    """Cuts out every long sum, since one dense row makes CasADi's sparsity analysis quadratic."""
+
+    def total(self, arg: Column, groups: Array) -> Column:
+        count, length = groups.shape
+        if length == 1 or arg.width * length <= self._limits.width:
+            return super().total(arg, groups)
+        parts = np.ones(groups.size), groups.ravel(), length * np.arange(count + 1)
+        matrix = sp.csr_array(parts, shape=(count, arg.entries.numel()))
+        return self.cut(lambda _: matrix, matrix, arg)
+
+    def is_wide(self, matrix: Any, arg: Column) -> bool:
+        lengths = np.asarray((matrix != 0).sum(axis=1))
+        return bool(arg.width * lengths.max(initial=0) > self._limits.width)
+
+
+class SparseAssembler(Assembler):
+    """Translates once, and makes a model for any values of the parameters."""
+
+    def __init__(
+        self,
+        objectives: list[Objective],
+        constraints: list[cp.Constraint],
+        variables: list[cp.Variable],
+        plain: Declaration,
+    ) -> None:
+        """`plain` is the declaration of the same objectives and constraints."""
+        self._layout, self._slots = Layout.of(variables), list(map(ConstraintSlot.of, constraints))
+        if any(isinstance(each, cp.SOC) for each in constraints):
+            constraints = list(map(_as_inequality, constraints))
+            plain = Declaration(objectives, constraints, variables)
+        plan = plan_for_sparse(plain)
+        if isinstance(plan, str):
+            raise NotSparse(plan)
+        self._lifting = Lifting()
+        if plan.bounded or plan.squared:
+            lifting = self._lifting = Lifter(plan).lift(objectives, constraints)
+            hidden = [variable for variable, _ in lifting.definitions]
+            plain = Declaration(lifting.objectives, lifting.constraints, [*variables, *hidden])
+        super().__init__(plain, Thresholds())
+        self._columns: _NarrowColumns | None = None
+
+    def sparse_model(self, constants: Constants) -> SparseModel:
+        declared, (columns, derivatives) = self.declaration, self._translated(constants)
+        values = np.concatenate([np.zeros(0), *(constants.flat(p) for p, _ in columns.parameters)])
+        piece = SymbolicPiece(derivatives, values)
+        linear = self._linear_rows(constants)
+        sizes = [root.size for root in declared.roots]
+        curved = sum(sizes) + np.arange(sum(c.args[0].size for c in self._curved))
+        parts = [linear.general]
+        if self._curved:
+            parts.append(Rows.picked(curved, 1.0, 0.0, equalities(self._curved)))
+        n_constraints, n = sum(len(part.offset) for part in parts), declared.n
+        cuts = self._cut_matrix(constants, sum(sizes) + len(curved))
+        definitions, levels = [], [cut.level for cut in columns.cuts]
+        widths = np.array([cut.symbol.numel() for cut in columns.cuts], dtype=int)
+        for level in sorted(set(levels)):
+            first, count = (widths[test(levels, level)].sum() for test in (np.less, np.equal))
+            part = partial(_mixed, cuts[first : first + count], piece)
+            definitions.append((slice(n + first, n + first + count), part))
+        entries = np.cumsum([0, *sizes[:-1]]) + [each.entry for each in declared.objectives]
+        signs = np.array([each.sign for each in declared.objectives])
+        parts += [Rows.defining(cuts, n), Rows.defining(picking(entries, signs), n + widths.sum())]
+        rows = Rows.stacked(parts, piece.size, n + widths.sum() + len(signs))
+        # Where each entry of each condition is among the rows, or -1.
+        places = self._by_condition(
+            linear.places, n_constraints - len(curved) + curved - sum(sizes)
+        )
+        return SparseModel(
+            names=tuple(each.name for each in declared.objectives),
+            signs=signs,
+            layout=self._layout,
+            source="exact",
+            lower=linear.lower,
+            upper=linear.upper,
+            groups=_groups([variable.shape for variable in declared.places]),
+            pieces=[piece],
+            rows=rows,
+            definitions=definitions,
+            hidden=self._hidden(places),
+            prices=_Prices(
+                slots=self._slots,
+                places=places,
+                variables=self._by_condition(linear.bounded, np.full(len(curved), -1)),
+                slopes=self._by_condition(linear.slopes, np.ones(len(curved))),
+                is_equality=[each.kind == "==" for each in declared.conditions],
+            ),
+        )
+
+    def _translated(self, constants: Constants) -> tuple[Columns, Derivatives]:
+        if self._columns is None:
+            declared = self.declaration
+            roots = [*declared.roots, *(each.args[0] for each in self._curved)]
+            check_translatable(roots)
+            nodes = [node for node in walk(roots) if node.degree]
+            check_nonzeros(sum(map(_products, nodes)), "its products of matrices")
+            with BUILDING:
+                kind = symbol_kind(nodes, constants, self._limits)
+                columns = _NarrowColumns(kind, declared.n, constants, self._limits)
+                outputs = translate(columns, roots, nodes, declared.places)
+                columns.cuts.sort(key=lambda cut: cut.level)
+                self._derivatives = Derivatives(
+                    ca.vertcat(columns.x, *(cut.symbol for cut in columns.cuts)),
+                    ca.vertcat(kind(0, 1), *(symbol for _, symbol in columns.parameters)),
+                    ca.vertcat(outputs, *(cut.entries for cut in columns.cuts)),
+                )
+            self._columns = columns
+        return self._columns, self._derivatives
+
+    def _cut_matrix(self, constants: Constants, skipped: int) -> Any:
+        """From the piece's values to those of the cuts, whose entries follow the `skipped` ones."""
+        assert self._columns is not None
+        blocks = [
+            cut.recipe(constants) if cut.recipe else sp.eye_array(cut.symbol.numel())
+            for cut in self._columns.cuts
+        ]
+        check_nonzeros(sum(block.size for block in blocks), "its data")
+        return sp.block_diag([sp.csr_array((0, skipped)), *map(sp.csr_array, blocks)], "csr")
+
+    def _linear_rows(self, constants: Constants) -> "_LinearRows":
+        matrix, offset = sp.csr_array((0, self.declaration.n)), np.zeros(0)
+        if self._affine:
+            matrix, offset = self._affine_form(constants)
+            matrix.eliminate_zeros()
+        polyhedron = self._polyhedron(constants, (matrix, offset))
+        general, bound, equality = polyhedron.sparse_rows()
+        counts, is_finite = np.diff(matrix.indptr), np.isfinite(offset)
+        # The rows that the affine conditions gave are the last ones.
+        is_general = (counts > 1) & is_finite
+        places = np.where(is_general, len(bound) - is_general.sum() + is_general.cumsum() - 1, -1)
+        single = np.flatnonzero((counts == 1) & is_finite)
+        variables, slopes = np.full(len(offset), -1), np.ones(len(offset))
+        entries, slopes[single] = (a[matrix.indptr[single]] for a in (matrix.indices, matrix.data))
+        ends = np.where(slopes[single] > 0, polyhedron.upper[entries], polyhedron.lower[entries])
+        binds = np.isclose(-offset[single] / slopes[single], ends, rtol=1e-14, atol=0.0)
+        # Of the rows that give the same bound, the first gets its multiplier.
+        keys = 2 * entries + (slopes[single] > 0)
+        first = np.flatnonzero(binds)[np.unique(keys[binds], return_index=True)[1]]
+        variables[single[first]] = entries[first]
+        return _LinearRows(
+            general=Rows(None, general, -bound, equality),
+            lower=polyhedron.lower,
+            upper=polyhedron.upper,
+            places=places,
+            bounded=variables,
+            slopes=slopes,
+        )
+
+    def _by_condition(self, affine: Array, curved: Array) -> list[Array]:
+        """One array for each condition, from those for all affine ones and all curved ones."""
+        parts: dict[Condition, Array] = {}
+        for conditions, whole in ((self._affine, affine), (self._curved, curved)):
+            ends = np.cumsum([each.args[0].size for each in conditions], dtype=int)
+            parts.update(zip(conditions, np.split(whole, ends), strict=False))
+        conditions = self.declaration.conditions
+        return [parts.get(each, np.full(each.args[0].size, -1)) for each in conditions]
+
+    def _hidden(self, places: list[Array]) -> Hidden:
+        declared, bounds = self.declaration, self._lifting.bounds
+        if not bounds:
+            return Hidden()
+        rows, owners = places[len(self._slots) :], []
+        for bound in bounds:
+            first = declared.places[declared.graph.add(bound.variable, "")].start
+            owners.append(first + bound.entries)
+        counts, kept = list(map(len, rows)), np.concatenate(rows) >= 0
+        return Hidden(
+            rows=np.concatenate(rows)[kept],
+            owners=np.concatenate(owners)[kept],
+            sides=np.repeat([bound.side for bound in bounds], counts)[kept],
+            is_norm=np.repeat([bound.is_norm for bound in bounds], counts)[kept],
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class _LinearRows:
+    general: Rows
+    lower: Array
+    upper: Array
+    #: For each entry of the affine conditions: its row or -1, the variable that it bounds or -1,
+    #: and its slope in that variable.
+    places: Array
+    bounded: Array
+    slopes: Array
+
+
+@dataclass(frozen=True, eq=False)
+class _Prices:
+    """Each list has an entry for each condition, of which the user's come first."""
+
+    slots: list[ConstraintSlot]
+    places: list[Array]
+    variables: list[Array]
+    slopes: list[Array]
+    is_equality: list[bool]
+
+    def __call__(self, of_rows: Array, pressure: Array) -> Array:
+        found = [np.zeros(0)]
+        for i, slot in enumerate(self.slots):
+            places, variables = self.places[i], self.variables[i]
+            of_bounds = -pressure[variables] / self.slopes[i] * (variables >= 0)
+            duals = np.where(places >= 0, of_rows[places], of_bounds)
+            duals = duals if self.is_equality[i] else np.maximum(duals, 0.0)
+            found.append(duals if len(slot.shapes) == 1 else np.full(slot.size, np.nan))
+        return np.concatenate(found)
+
+
+def _mixed(matrix: Any, piece: SymbolicPiece, x: Array) -> Array:
+    return matrix @ piece.values(x)
+
+
+def _products(node: Any) -> int:
+    """How many entries a product of two varying matrices has, before they are summed."""
+    if node.kind != "matmul" or node.is_linear:
+        return 0
+    return node.size * node.args[0].shape[-1]
+
+
+def _as_inequality(constraint: cp.Constraint) -> cp.Constraint:
+    if not isinstance(constraint, cp.SOC):
+        return constraint
+    limit, vectors = constraint.args
+    return cp.norm(vectors, 2, axis=constraint.axis if vectors.ndim > 1 else None) <= limit
+
+
+def _groups(shapes: list[tuple[int, ...]]) -> Array:
+    """A group for each variable, or for each row or column of a long and narrow matrix."""
+    groups, count = [], 0
+    for shape in shapes:
+        kinds = np.zeros(shape, dtype=int)
+        if len(shape) == 2 and min(shape) <= MOST_KINDS:
+            kinds = np.indices(shape)[int(np.argmin(shape))]
+        groups.append(count + kinds.ravel(order="F"))
+        count += int(kinds.max()) + 1
+    numbers = np.concatenate(groups)
+    # A model written stage by stage has many small variables, and few kinds.
+    is_small = np.bincount(numbers) < LEAST_GROUP
+    return np.where(is_small[numbers] & (is_small.sum() > MOST_KINDS), -1, numbers)

@@ -1,0 +1,226 @@
+"""The numeric form of a large model, one point at a time.
+
+x holds the user's variables, then hidden ones for kinks, and then *defined* ones. Those stand for
+long sums and for the objectives, which come last, so that no Hessian has to hold a dense block.
+The last rows define them, in the same order, as `expression - variable = 0`.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxcubic.arrays import Array
+from cvxcubic.model.limits import check_nonzeros
+from cvxcubic.model.sparse.pieces import Pattern, Piece
+from cvxcubic.results.duals import ConstraintSlot
+from cvxcubic.results.layout import Layout
+
+#: The sparse route pays from this many variables with this many rows, or beyond the third number
+#: of variables without, unless more than this share of the derivatives' entries are nonzero.
+LEAST_VARIABLES, LEAST_ROWS, MOST_UNCONSTRAINED, MOST_DENSITY = 50, 25, 300, 0.1
+#: Hidden variables are tightened in up to this many rounds, one for each level of nesting.
+MOST_NESTING = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """`mixing @ (the pieces' values) + linear @ x + offset <= 0`, with equality where marked."""
+
+    mixing: Any
+    linear: Any
+    offset: Array
+    equality: Array
+
+    @classmethod
+    def stacked(cls, parts: Sequence["Rows"], n_values: int, n: int) -> "Rows":
+        """A part's matrices may be None, or lack their last columns."""
+
+        def padded(matrix: Any, rows: int, width: int) -> Any:
+            matrix = sp.csr_array((rows, width) if matrix is None else matrix)
+            return sp.csr_array((matrix.data, matrix.indices, matrix.indptr), shape=(rows, width))
+
+        return cls(
+            mixing=sp.vstack([padded(p.mixing, len(p.offset), n_values) for p in parts], "csr"),
+            linear=sp.vstack([padded(p.linear, len(p.offset), n) for p in parts], "csr"),
+            offset=np.concatenate([part.offset for part in parts]),
+            equality=np.concatenate([part.equality for part in parts]),
+        )
+
+    @classmethod
+    def picked(cls, places: Array, signs: Any, offset: Any, equality: Any) -> "Rows":
+        """Rows that are each one of the values, times a sign."""
+        ones = np.ones(len(places))
+        return cls(picking(places, signs * ones), None, offset * ones, equality & (ones > 0))
+
+    @classmethod
+    def defining(cls, mixing: Any, first: int) -> "Rows":
+        """Rows that define the variables from position `first` on."""
+        count = mixing.shape[0]
+        own = picking(first + np.arange(count), -np.ones(count))
+        return cls(mixing, own, np.zeros(count), np.ones(count, dtype=bool))
+
+
+def picking(columns: Array, data: Array) -> Any:
+    """A matrix with one entry in each row."""
+    shape = len(columns), int(columns.max(initial=0)) + 1
+    return sp.csr_array((data, columns, np.arange(len(columns) + 1)), shape=shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Hidden:
+    """The rows that keep hidden variables above their pieces, or below them."""
+
+    rows: Array = field(default_factory=lambda: np.zeros(0, dtype=int))
+    #: For each row, its variable, and 1 if that bounds the piece from above or else -1.
+    owners: Array = field(default_factory=lambda: np.zeros(0, dtype=int))
+    sides: Array = field(default_factory=lambda: np.zeros(0))
+    #: Whether the row is |u|^2 / t - t, for a norm t.
+    is_norm: Array = field(default_factory=lambda: np.zeros(0, dtype=bool))
+
+
+class Prices(Protocol):
+    @property
+    def slots(self) -> list[ConstraintSlot]: ...
+
+    def __call__(self, of_rows: Array, pressure: Array) -> Array:
+        """From the rows' multipliers, and the Lagrangian's gradient, which the bounds take up."""
+
+
+@dataclass(eq=False, kw_only=True)
+class SparseModel:
+    """Minimize the last p entries of x, within the bounds and the rows."""
+
+    names: tuple[str, ...]
+    signs: Array
+    layout: Layout
+    #: "exact", "traced" or "user".
+    source: str
+    #: Of the user's variables and the hidden ones.
+    lower: Array
+    upper: Array
+    #: For each of those, a number that it shares with the variables of its kind and unit. Those
+    #: with -1 are grouped by their bounds and by how often they are used.
+    groups: Array
+    pieces: Sequence[Piece]
+    rows: Rows
+    #: The places of the defined variables but the objectives, with their values from those before.
+    definitions: Sequence[tuple[slice, Callable[[Array], Array]]] = ()
+    hidden: Hidden = field(default_factory=Hidden)
+    #: Gives the multipliers of the user's constraints.
+    prices: Prices | None = None
+
+    def __post_init__(self) -> None:
+        self.m, self.n = self.rows.linear.shape
+        self.p, self.n_decided = len(self.names), len(self.lower)
+        self._transposed = self.rows.mixing.T.tocsr()
+        self._ends = np.cumsum([piece.size for piece in self.pieces])[:-1]
+        self._slope_parts: list[Pattern] = []
+        self._curvature_parts: list[Pattern] = []
+        self._place_slopes()
+        self._place_curvatures()
+        places = self.slope_pattern.columns, self.curvature_pattern.columns
+        uses = [np.bincount(each, minlength=self.n)[: self.n_decided] for each in places]
+        is_own = np.arange(self.n_decided) < self.layout.size
+        facts = np.array([*uses, np.isfinite(self.lower), np.isfinite(self.upper), is_own])
+        keys = np.ravel_multi_index(facts * (self.groups < 0), tuple(facts.max(axis=1) + 1))
+        self.groups = np.unique(
+            np.where(self.groups < 0, -1 - keys, self.groups), return_inverse=True
+        )[1]
+
+    @property
+    def is_worth_it(self) -> bool:
+        """Whether it is large and sparse enough to give up the dense route's wide search for."""
+        n, rows = self.layout.size, self.m - (self.n - self.n_decided)
+        is_large = n >= LEAST_VARIABLES and (rows >= LEAST_ROWS or n > MOST_UNCONSTRAINED)
+        return is_large and self.nonzeros <= MOST_DENSITY * self.n_decided * (self.n_decided + rows)
+
+    @property
+    def nonzeros(self) -> int:
+        return len(self.slope_pattern.rows) + len(self.curvature_pattern.rows)
+
+    def evaluate(self, x: Array) -> tuple[Array, Array]:
+        """Returns x with its defined variables at their values, and the rows' values there."""
+        x, rows = x.copy(), self.rows
+        for place, define in self.definitions:
+            x[place] = define(x)
+        x[-self.p :] = 0.0
+        values = np.concatenate([piece.values(x) for piece in self.pieces])
+        excess = rows.mixing @ values + rows.linear @ x + rows.offset
+        x[-self.p :] = excess[-self.p :]
+        excess[self.m - (self.n - self.n_decided) :] = 0.0
+        return x, excess
+
+    def slopes(self, x: Array) -> Array:
+        """The Jacobian's entries. `slope_pattern`, read afterwards, has each place once."""
+        entries = np.concatenate([piece.slopes(x) for piece in self.pieces])
+        self._place_slopes()
+        return self._mixed_slopes @ entries + self._fixed_slopes
+
+    def curvatures(self, x: Array, multipliers: Array) -> Array:
+        """The entries of the Lagrangian's Hessian, for `curvature_pattern` as read afterwards."""
+        weights = zip(
+            self.pieces, np.split(self._transposed @ multipliers, self._ends), strict=True
+        )
+        entries = np.concatenate([piece.curvatures(x, own) for piece, own in weights])
+        self._place_curvatures()
+        return entries
+
+    def tightened(self, x: Array, margins: Array | None = None) -> Array:
+        """x evaluated, with each hidden variable at what it stands for, or by its margin beyond."""
+        hidden, (x, excess) = self.hidden, self.evaluate(x)
+        for _ in range(MOST_NESTING if len(hidden.rows) else 0):
+            held, over = x[hidden.owners], excess[hidden.rows]
+            norms = np.sqrt(np.abs(held * (held + over)))
+            pieces = np.where(hidden.is_norm, norms, hidden.sides * held + over)
+            sides = np.zeros(self.n_decided)
+            sides[hidden.owners] = hidden.sides
+            tight = np.where(sides > 0, self.lower, -self.upper)
+            np.fmax.at(tight, hidden.owners, pieces)
+            tight = sides * (tight if margins is None else tight + margins)
+            # A norm of 0 would divide by 0.
+            tight[hidden.owners[hidden.is_norm]] += np.finfo(float).tiny ** 0.25
+            before, x = x[hidden.owners], x.copy()
+            x[hidden.owners] = np.where(
+                np.isfinite(tight[hidden.owners]), tight[hidden.owners], held
+            )
+            x, excess = self.evaluate(x)
+            if np.allclose(x[hidden.owners], before, rtol=1e-12, atol=0.0):
+                break
+        return x
+
+    def whole(self, own: Array) -> Array:
+        """A whole x from the user's variables."""
+        x = np.concatenate([own, np.ones(self.n - len(own))])
+        return self.tightened(x)
+
+    def _place_slopes(self) -> None:
+        parts = [piece.slope_pattern for piece in self.pieces]
+        if parts == self._slope_parts:
+            return
+        self._slope_parts, starts = parts, [0, *self._ends]
+        values = np.concatenate([p.rows + start for p, start in zip(parts, starts, strict=True)])
+        columns = np.concatenate([part.columns for part in parts])
+        uses = np.diff(self._transposed.indptr)[values].sum()
+        check_nonzeros(uses + self.rows.linear.nnz, "its Jacobian")
+        mixed, fixed = self._transposed[values].tocoo(), self.rows.linear.tocoo()
+        rows = np.r_[mixed.col, fixed.row].astype(np.int64)
+        keys, slots = np.unique(
+            rows * self.n + np.r_[columns[mixed.row], fixed.col], return_inverse=True
+        )
+        self.slope_pattern = Pattern(*np.divmod(keys, self.n))
+        shape = len(keys), len(values)
+        self._mixed_slopes = sp.csr_array((mixed.data, (slots[: mixed.nnz], mixed.row)), shape)
+        self._fixed_slopes = np.bincount(slots[mixed.nnz :], fixed.data, len(keys))
+
+    def _place_curvatures(self) -> None:
+        parts = [piece.curvature_pattern for piece in self.pieces]
+        if parts != self._curvature_parts:
+            check_nonzeros(sum(len(part.rows) for part in parts), "its Hessian")
+            self._curvature_parts = parts
+            self.curvature_pattern = Pattern(
+                np.concatenate([part.rows for part in parts]),
+                np.concatenate([part.columns for part in parts]),
+            )

@@ -1,0 +1,29 @@
+"""Anderson's acceleration of an iteration that uses one Jacobian throughout (Anderson, 1965)."""
+
+import numpy as np
+
+from cvxcubic.arrays import Array
+
+#: The earlier rounds that are mixed. Older ones were too far away to say much.
+MEMORY = 5
+#: Keeps the weights bounded when the residuals are nearly dependent.
+RIDGE = 1e-12
+
+
+class Anderson:
+    def __init__(self) -> None:
+        self._goals: list[Array] = []
+        self._residuals: list[Array] = []
+
+    def next(self, x: Array, move: Array, residual: Array) -> Array:
+        """The blend of this and earlier `x + move` whose residuals blend to the least."""
+        goal = x + move
+        self._goals = [*self._goals[-MEMORY:], goal]
+        self._residuals = [*self._residuals[-MEMORY:], residual]
+        if len(self._goals) == 1:
+            return goal
+        changes = np.array(self._residuals[:-1]) - residual
+        gram = changes @ changes.T
+        gram += np.diag(RIDGE * gram.diagonal() + 1e-300)
+        weights = np.linalg.solve(gram, -changes @ residual)
+        return np.asarray(goal + weights @ (np.array(self._goals[:-1]) - goal))

@@ -1,0 +1,140 @@
+"""A run's task in epigraph form: minimize t, with `generators @ f - targets <= t` as further rows.
+
+t follows the model's variables, and those rows follow the model's rows.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cvxcubic.arrays import EPS, Array
+from cvxcubic.deadline import check_deadline
+from cvxcubic.model.sparse.model import SparseModel
+from cvxcubic.model.sparse.pieces import Pattern
+from cvxcubic.results.solution import Stats
+from cvxcubic.step.sparse.system import System, Units
+
+#: The rounding of a row or a gradient, as a share of its terms: that of a few operations.
+ROUNDING = 8 * EPS
+#: A scaled row holds within this, beyond its rounding.
+FEASIBLE = 1e-10
+
+
+@dataclass(frozen=True, eq=False)
+class Jacobian:
+    pattern: Pattern
+    entries: Array
+    shape: tuple[int, int]
+
+    def times(self, d: Array) -> Array:
+        return np.bincount(self.pattern.rows, self.entries * d[self.pattern.columns], self.shape[0])
+
+    def combined(self, y: Array) -> Array:
+        return np.bincount(self.pattern.columns, self.entries * y[self.pattern.rows], self.shape[1])
+
+    @cached_property
+    def magnitudes(self) -> "Jacobian":
+        return Jacobian(self.pattern, np.abs(self.entries), self.shape)
+
+    @property
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.entries.sum()))
+
+    def rounding(self, x: Array) -> Array:
+        """That of each row's value."""
+        return ROUNDING * self.magnitudes.times(np.abs(x))
+
+    def pressure(self, y: Array) -> Array:
+        """The Lagrangian's gradient, without the bounds' share."""
+        gradient = self.combined(y)
+        gradient[-1] += 1.0
+        return gradient
+
+
+class Program:
+    """Evaluates the task that it was last aimed at, and counts the evaluations in `stats`."""
+
+    def __init__(self, model: SparseModel, n_rows: int, stats: Stats) -> None:
+        self.model, self.stats = model, stats
+        self.shape = m, n = model.m + n_rows, model.n + 1
+        free = np.full(n - model.n_decided, np.inf)
+        self.lower, self.upper = np.r_[model.lower, -free], np.r_[model.upper, free]
+        self.is_free = self.lower < self.upper
+        self.equality = np.r_[model.rows.equality, np.zeros(n_rows, dtype=bool)]
+        #: Where the objectives are in x, and the task's own rows among the rows.
+        self.f, self.tasks = slice(model.n - model.p, model.n), slice(model.m, m)
+        ends = [np.flatnonzero(np.isfinite(end) & self.is_free) for end in (self.lower, self.upper)]
+        #: For each bound: its variable, 1 for a lower one and else -1, and its value.
+        self.bounded, self.inward = (
+            np.concatenate(ends),
+            np.repeat([1.0, -1.0], list(map(len, ends))),
+        )
+        self.bounds = np.r_[self.lower[ends[0]], self.upper[ends[1]]]
+        self._model_pattern: Pattern | None = None
+        self._system: System | None = None
+        self.aim(np.ones((n_rows, model.p)), np.zeros(n_rows))
+
+    def aim(self, generators: Array, targets: Array) -> None:
+        """Set the task. A row that repeats an earlier one is not used."""
+        table = np.column_stack([generators, targets])
+        is_new = ~np.tril((table[:, None] == table).all(axis=2), -1).any(axis=1)
+        self.generators, self.targets = generators, targets
+        self.is_used = np.r_[np.ones(self.model.m, dtype=bool), is_new]
+        self.inequalities = np.flatnonzero(self.is_used & ~self.equality)
+        self._task_slopes = np.column_stack([generators, -np.ones(len(targets))]).ravel()
+
+    def evaluate(self, x: Array) -> tuple[Array, Array]:
+        """Returns x with its defined variables at their values, and the rows' values there."""
+        check_deadline()
+        self.stats.function_evaluations += 1
+        settled, excess = self.model.evaluate(x[:-1])
+        heights = self.generators @ settled[self.f] - self.targets - x[-1]
+        return np.concatenate([settled, x[-1:]]), np.concatenate([excess, heights])
+
+    def level(self, x: Array) -> float:
+        """The least t that the task's rows allow."""
+        return float((self.generators @ x[self.f] - self.targets).max())
+
+    def jacobian(self, x: Array) -> Jacobian:
+        self.stats.gradient_evaluations += 1
+        entries = np.concatenate([self.model.slopes(x[:-1]), self._task_slopes])
+        if (own := self.model.slope_pattern) is not self._model_pattern:
+            rows, columns = np.indices((len(self.targets), self.model.p + 1)).reshape(2, -1)
+            self._model_pattern = own
+            self._pattern = Pattern(
+                np.r_[own.rows, self.model.m + rows], np.r_[own.columns, self.f.start + columns]
+            )
+        return Jacobian(self._pattern, entries, self.shape)
+
+    def curvatures(self, x: Array, y: Array) -> Array:
+        self.stats.hessian_evaluations += 1
+        return self.model.curvatures(x[:-1], y[: self.model.m])
+
+    def no_curvatures(self) -> Array:
+        return np.zeros(len(self.model.curvature_pattern.rows))
+
+    def bend(self, curvatures: Array, d: Array) -> float:
+        """d'H d, for the entries that `curvatures` last gave."""
+        pattern = self.model.curvature_pattern
+        twice = 2.0 - (pattern.rows == pattern.columns)
+        return float((curvatures * twice) @ (d[pattern.rows] * d[pattern.columns]))
+
+    def system(self, jacobian: Jacobian) -> System:
+        """The system for this Jacobian and the last Hessian. It is kept while the patterns are."""
+        patterns = self.model.curvature_pattern, jacobian.pattern
+        if self._system is None or self._system.patterns != patterns:
+            self._system = System(self.shape, *patterns, self.model.layout.size)
+        return self._system
+
+    def imbalance(self, jacobian: Jacobian, y: Array, residual: Array, units: Units) -> Array:
+        """A residual of the Lagrangian's gradient in scaled units, less its rounding."""
+        rounding = ROUNDING * jacobian.magnitudes.combined(np.abs(y))
+        scaled = np.maximum(np.abs(residual) - rounding, 0.0) * units.variables * units.cost
+        # A defined variable carries the cost of all the user's.
+        scaled[self.model.n_decided :] /= np.sqrt(self.model.layout.size)
+        return np.where(self.is_free, scaled, 0.0)
+
+    def typical(self, scaled: Array) -> float:
+        """The norm, over the root of the number of the user's variables."""
+        return float(np.sqrt(scaled @ scaled / self.model.layout.size))

@@ -1,0 +1,83 @@
+"""The cubic step on the null space of the rows: a search for the shift M r / 2 with |d| = r.
+
+Each radius costs a factorization, whose inertia says whether it lies above r_min.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxcubic.arrays import Array
+from cvxcubic.step.sparse.system import System
+
+#: A shift that leaves negative curvature is multiplied by this, and is at least the second number.
+GROWTH, FIRST_SHIFT = 8.0, 1e-4
+#: The most factorizations for one step. Growing the shift to this many powers of 8 must succeed.
+MOST_FACTORIZATIONS = 30
+#: The search ends when the root would change the step's length by less than this factor. M is only
+#: known that well. It also ends after this many radii.
+NEAR_ROOT, MOST_RADII = 1.5, 3
+#: The relative residual of a step. Newton's method needs its square root to stay quadratic.
+ACCURACY = 1e-9
+#: The bisections towards r_min, and the inverse iterations there, that find negative curvature.
+BISECTIONS, INVERSE_ITERATIONS = 5, 20
+
+
+@dataclass(frozen=True, eq=False)
+class SparseStep:
+    d: Array
+    dy: Array
+    radius: float
+    shift: float
+    #: The largest shift that was found to leave negative curvature, or None.
+    too_small: float | None
+
+
+def sparse_step(
+    system: System,
+    sides: tuple[Array, Array],
+    curvature: Callable[[Array, Array], float],
+    M: float,
+    shift: float,
+) -> SparseStep | None:
+    """From a guess of the shift. `curvature` gives a step's scaled curvature per squared length."""
+    too_small, radii = None, 0
+    for _ in range(MOST_FACTORIZATIONS):
+        if not system.factor(shift):
+            too_small, shift = shift, max(GROWTH * shift, FIRST_SHIFT)
+            continue
+        d, dy = system.solve(*sides, ACCURACY)
+        radius, radii = system.radius(d), radii + 1
+        step = SparseStep(d=d, dy=dy, radius=radius, shift=shift, too_small=too_small)
+        if not radius > 0 or radii == MOST_RADII:
+            return step if np.isfinite(radius) else None
+        # Along d alone, the length is slope / (bend + shift).
+        bend = max(curvature(d, dy), -shift / 2)
+        slope = radius * (bend + shift)
+        root = (np.sqrt(bend**2 + 2 * M * slope) - bend) / 2
+        change = (bend + root) / (bend + shift) if bend + shift > 0 else 1.0
+        if 1 / NEAR_ROOT < change < NEAR_ROOT or (too_small is not None and change < 1):
+            return step
+        shift = root
+    return None
+
+
+def negative_curvature(system: System, step: SparseStep, shape: tuple[int, int]) -> Array | None:
+    """A direction of length 1 in the null space along which the Hessian curves down, if found."""
+    low, high, (m, n) = step.too_small or 0.0, step.shift, shape
+    for _ in range(BISECTIONS):
+        middle = (low + high) / 2
+        low, high = (low, middle) if system.factor(middle) else (middle, high)
+    if not system.factor(high):
+        return None
+    own, units = slice(system.n_own), system.units
+    scaled, pull = np.random.default_rng(0).standard_normal(system.n_own), np.zeros(n)
+    for _ in range(INVERSE_ITERATIONS):
+        pull[own] = scaled / units.variables[own] / units.cost
+        d = system.solve(pull, np.zeros(m), ACCURACY)[0]
+        image = d[own] / units.variables[own]
+        if not (radius := system.radius(d)) > 0:
+            return None
+        eigenvalue, scaled = scaled @ image / (image @ image) - high, image / radius
+    return d / radius if eigenvalue < -system.resolution else None

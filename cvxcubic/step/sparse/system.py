@@ -1,0 +1,149 @@
+"""The sparse optimality system of a step, factored as L D L' by QDLDL.
+
+    [ H + diag(primal) + shift   J'          ] [ d  ]   [ pull      ]
+    [ J                          -diag(dual) ] [ dy ] = [ shortfall ]
+
+Callers work in the model's own units, and the system scales itself. The signs of D say whether the
+shifted Hessian is positive definite on the null space of J.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import qdldl
+import scipy.sparse as sp
+
+from cvxcubic.arrays import EPS, Array
+from cvxcubic.deadline import check_deadline
+from cvxcubic.model.limits import MOST_FACTOR_NONZEROS, check_nonzeros
+from cvxcubic.model.sparse.pieces import Pattern
+from cvxcubic.step.sparse.fill import estimated_fill
+
+#: QDLDL does not pivot, so both diagonal blocks are kept off zero. The rows' share falls with the
+#: square of their number, as a difference operator's least squared singular value does.
+DUAL_REGULARIZATION = (1e-10, 1e-8)
+#: The product of the two shares must stay above rounding, or the signs of D would be noise.
+LEAST_PRODUCT = 4 * EPS
+#: This much of the variables' share is not refined away, so that a flat direction has a step.
+PROXIMITY = 1e-10
+#: Refinement ends after this many solves, or once one leaves more than this share of the residual.
+MOST_REFINEMENTS, STAGNANT = 25, 0.9
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """Scaling divides x by `variables` and the rows by `rows`, and multiplies t by `cost`."""
+
+    variables: Array
+    rows: Array
+    cost: float
+
+
+class System:
+    """`load` takes the matrices, `factor` a shift, and `solve` any number of right-hand sides."""
+
+    def __init__(
+        self, shape: tuple[int, int], curvatures: Pattern, slopes: Pattern, n_own: int
+    ) -> None:
+        """The shift and the step's length cover the first `n_own` variables."""
+        self.patterns, (self._m, self._n), self.n_own = (curvatures, slopes), shape, n_own
+        size = self._m + self._n
+        every = np.arange(size)
+        rows = np.concatenate([every, curvatures.rows, slopes.columns])
+        columns = np.concatenate([every, curvatures.columns, self._n + slopes.rows])
+        keys, slots = np.unique(columns.astype(np.int64) * size + rows, return_inverse=True)
+        self._diagonal, self._slots = slots[:size], slots[size:]
+        self._columns, self._rows = np.divmod(keys, size)
+        starts = np.searchsorted(self._columns, np.arange(size + 1))
+        self._upper = sp.csc_array((np.ones(len(keys)), self._rows, starts), shape=(size, size))
+        self._lower = self._upper.T
+        if size**2 / 2 > MOST_FACTOR_NONZEROS:
+            check_nonzeros(estimated_fill(self._upper), "its factorization", MOST_FACTOR_NONZEROS)
+        dual = float(np.clip(0.1 / self._m**2, *DUAL_REGULARIZATION))
+        #: Negative curvature that is slighter than this goes unseen.
+        self.resolution = LEAST_PRODUCT / dual
+        self._regularization = np.repeat([self.resolution, -dual], [self._n, self._m])
+        self._factors: qdldl.Solver | None = None
+        self.factorizations = 0
+        #: What the present factors belong to, for a caller that wants to use them again.
+        self.owner: object = None
+
+    def load(
+        self,
+        units: Units,
+        entries: tuple[Array, Array],
+        diagonals: tuple[Array, Array],
+        masks: tuple[Array, Array],
+    ) -> None:
+        """The entries of H and J, `primal` and `dual`, and the free variables and used rows."""
+        self.units, self.owner, root = units, None, np.sqrt(units.cost)
+        is_in = np.concatenate(masks)
+        self._scale = np.concatenate([units.variables * root, 1 / (units.rows * root)]) * is_in
+        data = np.bincount(self._slots, np.concatenate(entries), len(self._rows))
+        data[self._diagonal] += np.concatenate([diagonals[0], -diagonals[1]])
+        factors = self._scale[self._rows] * self._scale[self._columns]
+        # A held variable may have an infinite slope.
+        self._upper.data[:] = np.where(factors > 0, data * factors, 0.0)
+        self._unshifted = self._upper.data[self._diagonal] + np.sign(self._regularization) * ~is_in
+        self._weights = 1 / np.sqrt(np.maximum(np.abs(self._unshifted), 1.0))
+
+    def factor(self, shift: float | Array) -> bool:
+        """Whether the shifted Hessian is positive definite on the null space."""
+        check_deadline()
+        self.factorizations += 1
+        diagonal = self._unshifted.copy()
+        if isinstance(shift, np.ndarray):
+            diagonal[: self._n] += shift
+        else:
+            diagonal[: self.n_own] += shift
+        stored = diagonal + self._regularization
+        self._upper.data[self._diagonal] = stored
+        diagonal[: self._n] += PROXIMITY
+        # The two triangles each hold the stored diagonal.
+        self._surplus = 2 * stored - diagonal
+        if not np.isfinite(self._upper.data.sum()):
+            return False
+        try:
+            if self._factors is None:
+                self._factors = qdldl.Solver(self._upper, upper=True)
+            else:
+                self._factors.update(self._upper, upper=True)
+        except RuntimeError:  # A zero pivot.
+            return False
+        pivots = self._factors.factors()[1]
+        return bool((pivots > 0).sum() == self._n and (pivots < 0).sum() == self._m)
+
+    def solve(self, pull: Array, shortfall: Array, tolerance: float) -> tuple[Array, Array]:
+        """The step and the multipliers' change, refined by conjugate residuals."""
+        assert self._factors is not None
+        residual = np.nan_to_num(np.concatenate([pull, shortfall]) * self._scale) * self._weights
+        size = np.sqrt(residual @ residual)
+        answer, enough = np.zeros_like(residual), tolerance * size
+        basis: list[tuple[Array, Array]] = []
+        while size > enough and len(basis) < MOST_REFINEMENTS:
+            move = self._factors.solve(residual / self._weights)
+            image = self._times(move) * self._weights
+            for earlier_move, earlier_image in basis:
+                overlap = image @ earlier_image
+                move, image = move - overlap * earlier_move, image - overlap * earlier_image
+            length = np.sqrt(image @ image)
+            if not 0 < length < np.inf:
+                break
+            move, image = move / length, image / length
+            share = residual @ image
+            residual, before = residual - share * image, size
+            size = np.sqrt(residual @ residual)
+            if size > STAGNANT * before and basis:
+                break  # Contradictory rows, which further moves would only blow up.
+            answer += share * move
+            basis.append((move, image))
+        answer *= self._scale
+        return answer[: self._n], answer[self._n :]
+
+    def radius(self, d: Array) -> float:
+        """The step's length: the root mean square of the user's scaled variables."""
+        scaled = d[: self.n_own] / self.units.variables[: self.n_own]
+        return float(np.sqrt(scaled @ scaled / self.n_own))
+
+    def _times(self, vector: Array) -> Array:
+        return self._upper @ vector + self._lower @ vector - self._surplus * vector
