@@ -56,9 +56,11 @@ def proves_infeasible(form: StandardForm, reply: Reply) -> bool:
         return False
     y = _in_dual_cones(form.cones, reply.y)
     rounding = 16 * EPS * np.abs(y) @ np.abs(form.b)
-    return bool(
-        CERTIFIED_REACH * np.abs(form.transposed @ y).max(initial=0.0) + rounding < -y @ form.b
-    )
+    # A frame fitted to many tiny constants can be far smaller than the rows in the proof need.
+    widths = form.magnitudes @ np.ones(form.A.shape[1])
+    in_proof = (np.abs(y * form.b) > abs(y @ form.b) / len(y) / 2) & (widths > 0)
+    reach = CERTIFIED_REACH * np.max(np.abs(form.b[in_proof]) / widths[in_proof], initial=1.0)
+    return bool(reach * np.abs(form.transposed @ y).max(initial=0.0) + rounding < -y @ form.b)
 
 
 def proves_unbounded(form: StandardForm, program: Program, reply: Reply) -> bool:

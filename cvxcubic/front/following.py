@@ -13,7 +13,7 @@ from cvxcubic.front.archive import CONIC_ERROR, Archive
 from cvxcubic.front.ends import single_row_jobs
 from cvxcubic.front.sampling import LEAST_CONVEX_MAP, LEAST_MAP, SCARCE_BUDGET
 from cvxcubic.front.waves import Waves
-from cvxcubic.point.sparse import duals_of, sparse_start
+from cvxcubic.point.sparse import duals_of, scatter, sparse_start
 from cvxcubic.point.start import default_point
 from cvxcubic.results.display import count
 from cvxcubic.results.solution import Solution
@@ -80,7 +80,7 @@ class Following(Waves):
 
     def run(self, starts: Array) -> None:
         runner, archive, n_rows = self.runner, self.archive, len(self.archive.generators)
-        firsts = np.vstack([starts, default_point(runner.model)])
+        firsts = np.vstack([starts, default_point(runner.model)[: starts.shape[1]]])
         first = self._far(sparse_start(runner, firsts, self.deadline, self.rng))
         start = self._far_starts[first.tobytes()]
         archive.ideal = archive.generators @ start[runner.program.f]
@@ -103,10 +103,12 @@ class Following(Waves):
         if near := [self._far(inside) for inside in found if inside is not None]:
             self._wave(archive.descents(np.array(near)), MOST_STEPS, archive.scale)
         self._tried = 0 if self.is_convex else min(round(EXPLORATION / np.sqrt(n)), MOST_EXPLORERS)
-        for _ in range(self._tried):
+        for turn in range(self._tried):
             is_boxed = ground.upper - ground.lower <= ground.units
             x = np.where(is_boxed, (ground.lower + ground.upper) / 2, around)
-            x = x + ground.units * np.where(is_boxed, 0.5, 1.0) * self.rng.uniform(-1, 1, n)
+            x = x + ground.units * np.where(is_boxed, 0.5, 1.0) * scatter(
+                self.rng, n, turn % 2 == 0
+            )
             goal = self.rng.dirichlet(np.ones(len(archive.generators)))
             if (inside := self.runner.feasible(x, is_near=True)) is not None:
                 self._explorers += 1

@@ -5,6 +5,7 @@ with a shift of the variables, and what is left of them there gives each variabl
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -44,6 +45,36 @@ def is_tight(lower: Array, upper: Array, bearings: Bearings | None = None) -> Ar
     return np.asarray(upper - lower <= LOOSE * guess)
 
 
+class Boxed:
+    """What the bounds and the bearings of a model say of its variables."""
+
+    lower: Array
+    upper: Array
+    bearings: Bearings | None
+
+    @cached_property
+    def is_boxed(self) -> Array:
+        """Shape (n,): which variables have a box that can serve as their length."""
+        return is_tight(self.lower, self.upper, self.bearings)
+
+    @cached_property
+    def origin(self) -> Array:
+        """The point of the box nearest to the expressions' centre, or to 0 if none is known."""
+        centre = 0.0 if self.bearings is None else np.nan_to_num(self.bearings.centre)
+        return np.minimum(np.maximum(centre, self.lower), self.upper)
+
+    @cached_property
+    def unit(self) -> Array:
+        """Each variable's length before any point is seen: its box, its atoms' scale, or else 1."""
+        found = 1.0 if self.bearings is None else np.nan_to_num(self.bearings.lengths, nan=1.0)
+        width = self.upper - self.lower
+        return np.where(self.is_boxed & (width > 0), width, found)
+
+    def extent(self, x: Array) -> Array:
+        """The unit, or each variable's distance from the origin if that is more."""
+        return np.maximum(np.abs(x - self.origin), self.unit)
+
+
 def find_bearings(matrix: Any, offset: Array) -> Bearings | None:
     """From the arguments `matrix @ x + offset`, whose rows may each have any unit."""
     matrix, n = sp.csr_array(matrix), matrix.shape[1]
@@ -81,6 +112,23 @@ def find_bearings(matrix: Any, offset: Array) -> Bearings | None:
     found = np.full((2, n), np.nan)
     found[:, held] = centre, lengths
     return Bearings(centre=found[0], lengths=found[1])
+
+
+def own_bearings(matrix: Any, offset: Array) -> Bearings:
+    """Likewise from the arguments that hold one variable each, which needs no dense algebra."""
+    matrix, n = sp.csr_array(matrix), matrix.shape[1]
+    matrix.eliminate_zeros()
+    single = np.flatnonzero((np.diff(matrix.indptr) == 1) & np.isfinite(offset))
+    owners, slopes = matrix.indices[matrix.indptr[single]], matrix.data[matrix.indptr[single]]
+    with np.errstate(all="ignore"):
+        counts, zeros = np.bincount(owners, minlength=n), -offset[single] / slopes
+        centre = np.bincount(owners, zeros, n) / counts
+        lengths = np.exp(-np.bincount(owners, np.log(np.abs(slopes)), n) / counts)
+        apart = np.bincount(owners, np.abs(zeros - centre[owners]), n) / counts
+        lengths = np.maximum(lengths, apart)
+        centre[np.abs(centre) <= NEAR_ENOUGH * lengths] = 0.0
+        lengths[np.abs(np.log(lengths)) <= np.log(NEAR_ENOUGH)] = 1.0
+    return Bearings(centre=centre, lengths=lengths)
 
 
 def _some_rows(matrix: Any) -> Array:

@@ -5,14 +5,13 @@ Points come in batches: `x` has shape (B, n). Objectives are in minimization for
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, Protocol
 
 import cvxpy as cp
 import numpy as np
 
 from cvxcubic.arrays import Array
-from cvxcubic.model.bearings import Bearings, is_tight
+from cvxcubic.model.bearings import Bearings, Boxed
 from cvxcubic.model.convex.model import ConvexModel
 from cvxcubic.model.limits import NotSparse, TooLarge, fits_densely
 from cvxcubic.model.slacks import Slacks
@@ -120,7 +119,7 @@ class ConicTerms(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
+class Model(Boxed):
     """Minimize `smooth(x) + conic_part.kinks(x)` over the bounds and the other constraints."""
 
     names: tuple[str, ...]
@@ -169,28 +168,6 @@ class Model:
     def is_cheap(self) -> bool:
         """Whether the smooth parts of the objectives and constraints cost microseconds a point."""
         return self.smooth.cheap and (self.nonlinear is None or self.nonlinear.function.cheap)
-
-    @cached_property
-    def is_boxed(self) -> Array:
-        """Shape (n,): which variables have a box that can serve as their length."""
-        return is_tight(self.lower, self.upper, self.bearings)
-
-    @cached_property
-    def origin(self) -> Array:
-        """The point of the box nearest to the expressions' centre, or to 0 if none is known."""
-        centre = 0.0 if self.bearings is None else np.nan_to_num(self.bearings.centre)
-        return np.minimum(np.maximum(centre, self.lower), self.upper)
-
-    @cached_property
-    def unit(self) -> Array:
-        """Each variable's length before any point is seen: its box, its atoms' scale, or else 1."""
-        found = 1.0 if self.bearings is None else np.nan_to_num(self.bearings.lengths, nan=1.0)
-        width = self.upper - self.lower
-        return np.where(self.is_boxed & (width > 0), width, found)
-
-    def extent(self, x: Array) -> Array:
-        """The unit, or each variable's distance from the origin if that is more."""
-        return np.maximum(np.abs(x - self.origin), self.unit)
 
     def tightened(self, x: Array) -> Array:
         """The points with each hidden variable at what it stands for, within its bounds."""

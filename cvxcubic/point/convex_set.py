@@ -5,7 +5,7 @@ import time
 import cvxpy as cp
 import numpy as np
 
-from cvxcubic.arrays import EPS, Array
+from cvxcubic.arrays import Array
 from cvxcubic.convex.compiled import Compiled
 from cvxcubic.convex.frame import fitted_frame
 from cvxcubic.convex.solvers.reply import Verdict
@@ -49,10 +49,8 @@ def linear_verdict(model: SparseModel, stats: Stats) -> Verdict:
     equality, y = rows.equality[is_linear], cp.Variable(count, bounds=[model.lower, model.upper])
     if not len(offset):
         return Verdict.SOLVED
-    rounding = 2 * EPS * (abs(matrix) @ np.abs(np.clip(0, model.lower, model.upper)) + abs(offset))
-    constraints = [matrix @ y + offset <= rounding]
-    if equality.any():
-        constraints.append(matrix[equality] @ y + offset[equality] >= -rounding[equality])
+    constraints = [matrix[~equality] @ y <= -offset[~equality]] if not equality.all() else []
+    constraints += [matrix[equality] @ y == -offset[equality]] if equality.any() else []
     return _solved(y, constraints, ConicSolver(None, None), stats)[0]
 
 

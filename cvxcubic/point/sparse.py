@@ -26,7 +26,9 @@ from cvxcubic.sparse.runner import COLD, COLD_MARGIN, Run, Runner
 
 #: If no given start leads to a feasible point, these shares of the units are added to the first at
 #: random. A start of zeros often has no slopes.
-SCATTERS = (0.03, 0.3, 1.0)
+SCATTERS = (0.1, 1.0)
+#: A smooth scatter has this many knots, which leaves a few for each of several trajectories.
+KNOTS = 12
 #: If the barrier led to a point that is worse than the start, the run is repeated with this weight.
 FAINT = 1e-7
 
@@ -39,8 +41,12 @@ def sparse_start(runner: Runner, starts: Array, deadline: float, rng: np.random.
         first = np.clip(starts[0], model.lower[own], model.upper[own])
         scaler.anchor(np.nan_to_num(model.whole(first), posinf=0.0, neginf=0.0))
         scattered = [
-            first + s * scaler.first[own] * rng.uniform(-1, 1, len(first)) for s in SCATTERS
+            first + share * scaler.first[own] * scatter(rng, len(first), is_smooth)
+            for share in SCATTERS
+            for is_smooth in (True, False)
         ]
+        # Logarithms and roots in a plain function mostly want positive numbers.
+        scattered.append(np.abs(first) + scaler.first[own])
         for attempt, start in enumerate([*starts, *scattered]):
             if (x := runner.feasible(start)) is not None:
                 scaler.anchor(x)
@@ -55,6 +61,12 @@ def sparse_start(runner: Runner, starts: Array, deadline: float, rng: np.random.
     raise NoStart(
         Status.STALLED, unfound(f"The constraints stayed violated from {attempt + 1} starts.")
     )
+
+
+def scatter(rng: np.random.Generator, n: int, is_smooth: bool) -> Array:
+    """Random numbers from -1 to 1. Along a trajectory, noise that is not smooth averages out."""
+    knots = rng.uniform(-1, 1, min(n, KNOTS) if is_smooth else n)
+    return np.interp(np.linspace(0, 1, n), np.linspace(0, 1, len(knots)), knots)
 
 
 def _is_finite(runner: Runner, own: Array) -> bool:

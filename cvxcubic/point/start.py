@@ -19,9 +19,8 @@ from cvxcubic.engine.runs import Context, Jobs
 from cvxcubic.engine.scaling import Scaler
 from cvxcubic.errors import ModelError
 from cvxcubic.methods.cubic.method import Cubic
-from cvxcubic.model.bearings import is_tight
+from cvxcubic.model.bearings import Boxed
 from cvxcubic.model.model import Linear, Model
-from cvxcubic.model.sparse.model import SparseModel
 from cvxcubic.point.convex_set import any_point
 from cvxcubic.point.violation import ConstraintsOnly, Violation
 from cvxcubic.results.solution import Status
@@ -68,18 +67,15 @@ def check_bounds(lower: Array, upper: Array) -> None:
         )
 
 
-def default_point(model: Model | SparseModel) -> Array:
+def default_point(model: Boxed) -> Array:
     """The middle of the box, or where that is loose, the model's origin moved off the bounds."""
-    if isinstance(model, SparseModel):
-        lower, upper = model.lower[: model.layout.size], model.upper[: model.layout.size]
-        origin, unit, is_boxed = (
-            np.clip(0.0, lower, upper),
-            np.ones(len(lower)),
-            is_tight(lower, upper),
-        )
-    else:
-        lower, upper, origin = model.lower, model.upper, model.origin
-        unit, is_boxed = model.unit, model.is_boxed
+    lower, upper, origin, unit, is_boxed = (
+        model.lower,
+        model.upper,
+        model.origin,
+        model.unit,
+        model.is_boxed,
+    )
     unit = np.maximum(unit, LEAST_LENGTH * np.abs(origin))
     inward = np.where(origin == lower, unit, np.where(origin == upper, -unit, 0.0))
     with np.errstate(invalid="ignore"):

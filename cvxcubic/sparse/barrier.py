@@ -10,7 +10,7 @@ from cvxcubic.arrays import EPS, Array
 from cvxcubic.sparse.anderson import Anderson
 from cvxcubic.sparse.corrector import ActiveSet
 from cvxcubic.sparse.feasibility import KEPT_SHARE, kept_inside
-from cvxcubic.sparse.program import FEASIBLE, Program
+from cvxcubic.sparse.program import FEASIBLE, Jacobian, Program
 from cvxcubic.sparse.units import Scaler
 from cvxcubic.step.sparse.cubic import SparseStep, negative_curvature, sparse_step
 from cvxcubic.step.sparse.system import System
@@ -18,11 +18,17 @@ from cvxcubic.step.sparse.system import System
 #: The weight falls to this share, or to this power if that is less, once the error is within this
 #: many times the weight.
 WEIGHT_SHARE, WEIGHT_POWER, CENTRED = 0.1, 1.5, 3.0
+#: With norms it falls only to this share, since the direction of a vector that shrinks to 0 is
+#: modelled only over a short way.
+NORM_SHARE = 0.2
 #: A row of the task bears all the variables' cost. It has this share of their weight in the
-#: barrier, or its gap would be far below what restoration leaves.
+#: barrier, or its gap would be far below what restoration leaves. So have the norms, together.
 TASK_SHARE = 0.1
 #: A step goes at most this share of the way to a bound.
 MOST_OF_THE_WAY = 0.99
+#: A set with no interior is widened to this, by shifting the rows. Its first multipliers are at
+#: most the second number, since huge ones would distort the Hessian.
+THINNEST, FIRST_DUAL = 1e-8, 10.0
 #: A multiplier stays within this factor of the weight over its distance.
 MOST_DRIFT = 1e8
 #: The shares of a step that are tried before M is raised, and the share of its predicted decrease
@@ -34,6 +40,11 @@ FIRST_M, LEAST_M, MOST_M, SHRINK, RAISE = 1.0, 1e-9, 1e30, 10.0, 4.0
 NEXT_SHARE = 0.3
 #: Restoration has this many rounds, each of which must leave less than this share of the error.
 MOST_ROUNDS, CONTRACTION = 20, 0.75
+#: If one does not, it factors anew this often, with this shift in place of the Hessian, unless the
+#: error has grown by the third factor.
+MOST_REFACTORINGS, RESTORING_SHIFT, DIVERGED = 3, 1.0, 3.0
+#: A step may lose this share of the weight in the merit, which is slight beside one logarithm.
+LEEWAY = 0.1
 #: The relative residual of a restoring move. Its linearization is no better.
 RESTORING_ACCURACY = 1e-3
 #: Units are chosen again after this many steps, or a move of this length.
@@ -51,12 +62,13 @@ class Barrier:
         """x is strictly feasible, but for t. `y` are a neighbour's multipliers."""
         self.program, self.scaler, self.weight = program, scaler, weight
         self.units = scaler.units(x, y)
-        x = np.r_[x[:-1], program.level(x) + weight * self.units.variables[-1]]
+        self._soft, self._count = program.inequalities, len(program.bounded)
+        room = THINNEST * np.minimum(self.units.variables, program.upper - program.lower)
+        x = program.evaluate(np.clip(x, program.lower + room, program.upper - room))[0]
+        x[-1] = program.level(x) + weight * self.units.variables[-1]
         self.x, self.excess = program.evaluate(x)
         self.jacobian = program.jacobian(self.x)
-        self._soft, self._count = program.inequalities, len(program.bounded)
-        # Without this a set with no interior, but for rounding, would press every gap to 0.
-        slacks = np.maximum(-self.excess[self._soft], FEASIBLE * self.units.rows[self._soft])
+        slacks = np.maximum(-self.excess[self._soft], THINNEST * self.units.rows[self._soft])
         self._offset = self.excess * program.is_used
         self._offset[self._soft] += slacks
         self.gaps = np.r_[self._distances(self.x), slacks]
@@ -64,7 +76,12 @@ class Barrier:
         self._shares[self._count :][self._soft >= program.model.m] += (
             TASK_SHARE * program.model.layout.size
         )
-        self.duals = weight * self._shares / self.units.cost / self.gaps
+        norms = np.searchsorted(self._soft, program.model.hidden.rows[program.model.hidden.is_norm])
+        self._shares[self._count + norms] += (
+            TASK_SHARE * program.model.layout.size / max(len(norms), 1)
+        )
+        distances = np.maximum(self.gaps, weight * self._sizes / FIRST_DUAL)
+        self.duals = weight * self._shares / self.units.cost / distances
         self.y = self._first_multipliers(y)
         self.M, self._shift, self._is_cautious = FIRST_M, 0.0, False
         self._since_refresh, self._travelled = 0, 0.0
@@ -90,7 +107,8 @@ class Barrier:
         before = self.weight
         if self.weight > least and self._error() <= CENTRED * self.weight:
             lower = min(WEIGHT_SHARE * self.weight, self.weight**WEIGHT_POWER)
-            self.weight = max(lower, least)
+            has_norms = self.program.model.hidden.is_norm.any()
+            self.weight = max(NORM_SHARE * self.weight if has_norms else lower, least)
         return self.weight < before
 
     def rescale(self, *, cautious: bool = False) -> None:
@@ -108,7 +126,8 @@ class Barrier:
         self._centre = np.maximum(
             self.weight * self._shares / self.units.cost, self.duals * self._grain
         )
-        system = self._load(self._curvatures)
+        self._stiffness = self.duals / self.gaps
+        system = self._load(self._curvatures, self.jacobian, self._stiffness)
         step = sparse_step(system, self._right_sides(), self._mean_curvature, self.M, self._shift)
         if step is None:
             self.M, self.is_blocked = np.inf, True
@@ -180,14 +199,14 @@ class Barrier:
             y += system.solve(-self.jacobian.pressure(y), 0 * y, RESTORING_ACCURACY)[1]
         return y
 
-    def _load(self, curvatures: Array) -> System:
+    def _load(self, curvatures: Array, jacobian: Jacobian, stiffness: Array) -> System:
         program, count = self.program, self._count
-        self._stiffness, dual = self.duals / self.gaps, np.zeros(len(self.y))
-        dual[self._soft] = 1 / self._stiffness[count:]
-        system = program.system(self.jacobian)
-        diagonals = self._on_variables(self._stiffness[:count]), dual
+        self._springs, dual = stiffness, np.zeros(len(self.y))
+        dual[self._soft] = 1 / stiffness[count:]
+        system = program.system(jacobian)
+        diagonals = self._on_variables(stiffness[:count]), dual
         masks = program.is_free, program.is_used
-        system.load(self.units, (curvatures, self.jacobian.entries), diagonals, masks)
+        system.load(self.units, (curvatures, jacobian.entries), diagonals, masks)
         return system
 
     def _right_sides(self) -> tuple[Array, Array]:
@@ -239,6 +258,7 @@ class Barrier:
         predicted += self._centre @ np.log(wanted / self.gaps)
         predicted -= length**2 * self.program.bend(self._curvatures, d) / 2
         noise = np.abs(self.y) @ self.jacobian.rounding(self.x) + self.duals @ self._grain
+        noise += LEEWAY * self.weight / self.units.cost
         if not predicted > -noise:
             return -np.inf
         self._trial = self._restored(system, self.x + length * d, wanted[self._count :])
@@ -256,6 +276,7 @@ class Barrier:
         """The point back on the rows, with their values and its gaps."""
         program, soft, sizes = self.program, self._soft, self.units.rows
         rounding, previous = self.jacobian.rounding(x), np.inf
+        refactorings, first = MOST_REFACTORINGS, np.inf
         allowed, mixer = FEASIBLE * sizes + rounding, Anderson()
         for attempt in range(MOST_ROUNDS):
             x, excess = program.evaluate(x)
@@ -271,13 +292,24 @@ class Barrier:
                 return (x, excess, gaps) if gaps.min() > 0 else None
             error = float(np.linalg.norm(np.maximum(errors - allowed, 0.0) / sizes))
             if not error < (CONTRACTION if attempt > 1 else np.inf) * previous:
-                break
+                if not (refactorings and error < first and self._refactor(system, x, slacks)):
+                    break
+                refactorings, mixer = refactorings - 1, Anderson()
+            first = first if attempt else DIVERGED * error
             d, dy = system.solve(0 * x, -residual, RESTORING_ACCURACY)
-            move = np.concatenate([d, -dy[soft] / self._stiffness[self._count :]])
+            move = np.concatenate([d, -dy[soft] / self._springs[self._count :]])
             ahead = mixer.next(np.concatenate([x, slacks]), move, residual / sizes)
             x, previous = kept_inside(program, x, ahead[: len(x)], KEPT_SHARE), error
             slacks = np.maximum(ahead[len(x) :], KEPT_SHARE * slacks)
         return None
+
+    def _refactor(self, system: System, x: Array, slacks: Array) -> bool:
+        """Factor for the shortest moves from x, where the step's own factors no longer serve."""
+        jacobian, gaps = self.program.jacobian(x), np.r_[self._distances(x), slacks]
+        if not jacobian.is_finite or jacobian.pattern is not self.jacobian.pattern:
+            return False
+        self._load(self.program.no_curvatures(), jacobian, self._centre / gaps**2)
+        return system.factor(RESTORING_SHIFT)
 
     def _adapt(self, step: SparseStep, length: float, quality: float) -> None:
         """M, and the guess of the next shift."""
@@ -286,9 +318,13 @@ class Barrier:
             self.M = max(self.M / SHRINK, LEAST_M)
         elif length < 1:
             # The shift that would have made the step as short as it had to be.
-            bend = max(self._mean_curvature(step.d, step.dy), 0.0) + step.shift
-            restraining = bend / radius if length else RAISE**2 * bend / radius
-            self.M = max(RAISE * self.M, np.nan_to_num(restraining))
+            own = self.program.bend(self._curvatures, step.d) * self.units.cost / radius**2
+            bend = (
+                own / self.program.model.layout.size
+                if length
+                else self._mean_curvature(step.d, step.dy)
+            )
+            self.M = max(RAISE * self.M, np.nan_to_num((max(bend, 0.0) + step.shift) / radius))
         self._shift = self.M * NEXT_SHARE * radius / 2
         if step.too_small is not None or step.shift > self.M * radius:
             self._shift = max(self._shift, NEXT_SHARE * step.shift)

@@ -15,6 +15,9 @@ from cvxcubic.step.sparse.system import Units
 KEPT_SHARE = 0.1
 #: The shares of a step that are tried, and the share of its promise that one must keep.
 LENGTHS, ACCEPTABLE = (1.0, 0.5, 0.2, 0.05), 1e-2
+#: A step need only beat the worst of this many violations, since short steps crawl where the rows
+#: bend. The first steps may raise it by the second factor.
+MEMORY, FIRST_LEEWAY = 5, 100.0
 #: The damping after a first failure, what further ones multiply it by, and where the search ends.
 FIRST_DAMPING, DAMPING_GROWTH, MOST_DAMPING = 1e-8, 100.0, 1e8
 #: The search also ends if this many steps have not lowered the violation to this share.
@@ -61,6 +64,7 @@ class _Search:
         self.x, self.excess = program.evaluate(pushed_inside(program, x, units, margin))
         self.slacks = np.maximum(-self.excess[self._soft], margin * units.rows[self._soft] / 2)
         self.jacobian: Jacobian = program.jacobian(self.x)
+        self._recent: list[float] = []
         #: Which bounds, and then inequalities, the last step pressed on.
         self._pressed = np.ones(len(program.bounded) + len(self._soft), dtype=bool)
 
@@ -103,10 +107,11 @@ class _Search:
             d, y = system.solve(0 * self.x, -residual, ACCURACY)
             moves = np.r_[inward * d[bounded], -y[soft] / stiffness[count:]]
             self._pressed = moves < 0
-            before = np.linalg.norm(residual / units.rows)
+            before = float(np.linalg.norm(residual / units.rows))
+            self._recent = [*(self._recent or [FIRST_LEEWAY * before])[1 - MEMORY :], before]
             for length in LENGTHS:
                 after = self._try(length * d, np.maximum(gaps + length * moves, KEPT_SHARE * gaps))
-                if after[0] < (1 - ACCEPTABLE * length / (1 + self.damping)) * before:
+                if after[0] < (1 - ACCEPTABLE * length / (1 + self.damping)) * max(self._recent):
                     _, self.x, self.excess, self.slacks = after
                     self.jacobian = program.jacobian(self.x)
                     self.damping *= (length < 1) or (self.damping > FIRST_DAMPING) / DAMPING_GROWTH

@@ -3,11 +3,11 @@
 import numpy as np
 
 from cvxcubic.arrays import Array
-from cvxcubic.model.bearings import is_tight
 from cvxcubic.sparse.program import Jacobian, Program
 from cvxcubic.step.sparse.system import Units
 
-#: The stopping test follows a group of variables down to this share of its first unit, or of 1.
+#: The stopping test follows a group of variables down to this share of its first unit, or of the
+#: atoms' if that is less.
 NEAR_ZERO = 1e-3
 #: A group's unit is its spread, but at least this share of its size. If it has less spread than
 #: the second share, it is one value, and its size is all that is known.
@@ -34,42 +34,49 @@ class Scaler:
         self._starts = np.flatnonzero(np.diff(model.groups[self._order], prepend=-1))
         width = model.upper - model.lower
         self._width = np.where(width > 0, width, np.inf)
-        self._is_boxed = is_tight(model.lower, model.upper) & (width > 0)
+        self._is_boxed = model.is_boxed & (width > 0)
         self._signs = np.random.default_rng(0).choice([-1.0, 1.0], model.n_decided)
-        self.first = np.where(self._is_boxed, width, 1.0)
+        self._guess = np.nan_to_num(self._by_group(np.fmax, model.bearings.lengths), nan=1.0)
+        self.first = np.where(self._is_boxed, width, self._guess)
+        self._floor = NEAR_ZERO * np.minimum(self.first, self._guess)
 
     def anchor(self, x: Array) -> None:
         spreads = self._spreads(x)
-        self.first = np.where(self._is_boxed, self._width, np.where(spreads > 0, spreads, 1.0))
+        is_seen = ~self._is_boxed & (spreads > NO_SPREAD * self.first)
+        self.first = np.where(is_seen, spreads, self.first)
+        self._floor = NEAR_ZERO * np.minimum(self.first, self._guess)
 
     def units(self, x: Array, y: Array | None = None, *, cautious: bool = False) -> Units:
         """Generous units for steps, or cautious ones for the stopping test."""
         program, model = self.program, self.program.model
-        least = NEAR_ZERO * np.minimum(self.first, 1.0) if cautious else self.first
+        least = self._floor if cautious else self.first
         lengths = np.minimum(np.maximum(self._spreads(x), least), self._width)
-        slopes = self._slopes(x, lengths)
-        variables, rows = self._from_lengths(x, lengths, slopes)
-        if not cautious and ((effects := self._effects(slopes, variables, rows)) < 1).any():
-            variables, rows = self._from_lengths(
-                x, np.minimum(lengths / np.minimum(effects, 1.0), self._width), slopes
+        slopes, changes = self._slopes(x, lengths)
+        variables, rows = self._from_lengths(x, lengths, slopes, changes)
+        if not cautious and ((growth := self._growth(slopes, changes, variables, rows)) > 1).any():
+            lengths = np.minimum(lengths * growth, self._width)
+            self._floor = np.where(
+                growth > 1, np.maximum(self._floor, NEAR_ZERO * lengths), self._floor
             )
+            variables, rows = self._from_lengths(x, lengths, slopes, changes)
         sizes = np.abs(program.generators) @ variables[program.f]
         weights = np.ones(len(sizes)) if y is None else np.maximum(y[program.tasks], 0.0) + 1e-300
         variables[-1] = max(weights @ sizes / weights.sum(), LEAST_SHARED * sizes.max())
         rows[program.tasks] = np.maximum(sizes, variables[-1])
         return Units(variables=variables, rows=rows, cost=model.layout.size / variables[-1])
 
-    def _effects(self, slopes: Jacobian, variables: Array, rows: Array) -> Array:
-        """Each group's largest scaled slope in a constraint, over the least that it should have."""
-        program, model = self.program, self.program.model
-        of_rows, columns = slopes.pattern.rows, slopes.pattern.columns
-        counts = (of_rows < model.m - (model.n - model.n_decided)) & program.is_free[columns]
-        effects = np.zeros(len(variables))
-        np.maximum.at(
-            effects, columns, slopes.entries * variables[columns] / rows[of_rows] * counts
-        )
-        effects = self._by_group(np.maximum, effects[: model.n_decided])
-        return np.where(effects > 0, effects * model.layout.size / LEAST_EFFECT, 1.0)
+    def _growth(self, slopes: Jacobian, changes: Array, variables: Array, rows: Array) -> Array:
+        """How each group's unit must grow to matter to a constraint, or else to an objective."""
+        program, model, pattern = self.program, self.program.model, slopes.pattern
+        factors = (variables * program.is_free)[pattern.columns] / rows[pattern.rows]
+        factors *= model.layout.size / LEAST_EFFECT
+        rates = np.maximum(slopes.entries * factors, np.sqrt(changes * factors))
+        is_defining = pattern.rows >= model.m - (model.n - model.n_decided)
+        found = np.zeros((2, len(variables)))
+        np.maximum.at(found.ravel(), is_defining * len(variables) + pattern.columns, rates)
+        direct, indirect = (self._by_group(np.maximum, each[: model.n_decided]) for each in found)
+        rate = np.where(direct > 0, direct, indirect)
+        return 1 / np.where(rate > 0, np.minimum(rate, 1.0), 1.0)
 
     def _by_group(self, operation: np.ufunc, values: Array) -> Array:
         return operation.reduceat(values[self._order], self._starts)[self.program.model.groups]
@@ -82,8 +89,8 @@ class Scaler:
             high - low > NO_SPREAD * size, np.maximum(high - low, LEAST_SPREAD * size), size
         )
 
-    def _slopes(self, x: Array, lengths: Array) -> Jacobian:
-        """The size of each slope near x, with how much it changes over the lengths."""
+    def _slopes(self, x: Array, lengths: Array) -> tuple[Jacobian, Array]:
+        """The size of each slope near x, and how much it changes over the lengths."""
         program, model = self.program, self.program.model
         own, move = x[: model.n_decided], PROBE * lengths * program.is_free[: model.n_decided]
         signs = np.where(own - model.lower < 2 * move, 1.0, self._signs)
@@ -94,11 +101,14 @@ class Scaler:
             probe[: model.n_decided] += (1 + len(found) % 2) * signs * move
             found.append(program.jacobian(probe))
         near, far = found[-2].entries, found[-1].entries
-        sizes = np.abs(near) + np.abs(far - near) / (2 * PROBE)
-        return Jacobian(found[-1].pattern, np.nan_to_num(sizes, nan=0.0, posinf=0.0), program.shape)
+        sizes, changes = np.nan_to_num([near, (far - near) / (2 * PROBE)], posinf=0.0, neginf=0.0)
+        return Jacobian(found[-1].pattern, np.abs(sizes), program.shape), np.abs(changes)
 
-    def _from_lengths(self, x: Array, lengths: Array, slopes: Jacobian) -> tuple[Array, Array]:
+    def _from_lengths(
+        self, x: Array, lengths: Array, slopes: Jacobian, changes: Array
+    ) -> tuple[Array, Array]:
         """A defined variable's unit is its variation, and a row's is its largest term."""
+        slopes = Jacobian(slopes.pattern, slopes.entries + changes, slopes.shape)
         program, model = self.program, self.program.model
         defined, count = slice(model.n_decided, model.n), model.n - model.n_decided
         variables = np.concatenate([lengths, np.zeros(count), [1.0]])

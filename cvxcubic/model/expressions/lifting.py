@@ -248,8 +248,11 @@ class Lifter:
         """With t >= 0, the barrier of |u|^2 / t <= t is that of the second-order cone."""
         bound = cp.Variable(atom.shape, nonneg=True)
         self._lifting.definitions.append((bound, atom.copy([arg])))
-        squares = cp.sum(cp.square(arg), axis=atom.axis, keepdims=atom.keepdims)
-        self._add(squares / bound <= bound, bound, bound.shape, True, is_norm=True)
+        along = {"axis": atom.axis, "keepdims": atom.keepdims}
+        spread = cp.reshape(bound, cp.sum(arg, axis=atom.axis, keepdims=True).shape, order="F")
+        # Divided before the sum, so that its terms shrink like the norm and not like its square.
+        squares = cp.sum(cp.multiply(arg, arg / spread), **along)
+        self._add(squares <= bound, bound, bound.shape, True, is_norm=True)
         return bound
 
     def _add(

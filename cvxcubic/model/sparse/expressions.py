@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from cvxcubic.arrays import Array
 from cvxcubic.model.autodiff.derivatives import Derivatives
 from cvxcubic.model.autodiff.kernel import BUILDING
+from cvxcubic.model.bearings import Bearings, is_tight, own_bearings
 from cvxcubic.model.expressions.assembly import Assembler, equalities
 from cvxcubic.model.expressions.constraints import Condition
 from cvxcubic.model.expressions.declaration import Declaration
@@ -21,6 +22,7 @@ from cvxcubic.model.expressions.smooth.columns import Column, Columns, Threshold
 from cvxcubic.model.expressions.smooth.translation import symbol_kind, translate
 from cvxcubic.model.expressions.tree.constants import Constants
 from cvxcubic.model.expressions.tree.depth import check_translatable
+from cvxcubic.model.expressions.tree.domains import floors
 from cvxcubic.model.expressions.tree.graph import walk
 from cvxcubic.model.limits import NotSparse, check_nonzeros
 from cvxcubic.model.sparse.model import Hidden, Rows, SparseModel, picking
@@ -32,6 +34,7 @@ from cvxcubic.results.layout import Layout
 MOST_KINDS = 32
 #: Fewer entries than this say little of their unit.
 LEAST_GROUP = 8
+_LOGARITHMS = ("log", "log1p", "entr", "rel_entr", "kl_div")
 
 
 class _NarrowColumns(Columns):
@@ -62,13 +65,13 @@ class SparseAssembler(Assembler):
     ) -> None:
         """`plain` is the declaration of the same objectives and constraints."""
         self._layout, self._slots = Layout.of(variables), list(map(ConstraintSlot.of, constraints))
-        if any(isinstance(each, cp.SOC) for each in constraints):
-            constraints = list(map(_as_inequality, constraints))
+        if (domains := _domains(plain)) or any(isinstance(each, cp.SOC) for each in constraints):
+            constraints = [*map(_as_inequality, constraints), *domains]
             plain = Declaration(objectives, constraints, variables)
         plan = plan_for_sparse(plain)
         if isinstance(plan, str):
             raise NotSparse(plan)
-        self._lifting = Lifting()
+        self._lifting, self._n_given = Lifting(), len(constraints)
         if plan.bounded or plan.squared:
             lifting = self._lifting = Lifter(plan).lift(objectives, constraints)
             hidden = [variable for variable, _ in lifting.definitions]
@@ -110,6 +113,7 @@ class SparseAssembler(Assembler):
             lower=linear.lower,
             upper=linear.upper,
             groups=_groups([variable.shape for variable in declared.places]),
+            bearings=self._own_bearings(constants, linear),
             pieces=[piece],
             rows=rows,
             definitions=definitions,
@@ -122,6 +126,12 @@ class SparseAssembler(Assembler):
                 is_equality=[each.kind == "==" for each in declared.conditions],
             ),
         )
+
+    def _own_bearings(self, constants: Constants, linear: "_LinearRows") -> Bearings:
+        if is_tight(linear.lower, linear.upper).all() or not self._affine_arguments:
+            return Bearings(*np.full((2, self.declaration.n), np.nan))
+        translation = self._translation(self._affine_arguments, constants, affine=True)
+        return own_bearings(*translation.affine_form(constants))
 
     def _translated(self, constants: Constants) -> tuple[Columns, Derivatives]:
         if self._columns is None:
@@ -195,7 +205,7 @@ class SparseAssembler(Assembler):
         declared, bounds = self.declaration, self._lifting.bounds
         if not bounds:
             return Hidden()
-        rows, owners = places[len(self._slots) :], []
+        rows, owners = places[self._n_given :], []
         for bound in bounds:
             first = declared.places[declared.graph.add(bound.variable, "")].start
             owners.append(first + bound.entries)
@@ -250,6 +260,21 @@ def _products(node: Any) -> int:
     if node.kind != "matmul" or node.is_linear:
         return 0
     return node.size * node.args[0].shape[-1]
+
+
+def _domains(declared: Declaration) -> list[cp.Constraint]:
+    """The linear conditions outside which a logarithm or a root has no value, for the barrier."""
+    found, none = {}, Constants({})
+    for node in walk(
+        [*declared.roots, *(arg for each in declared.conditions for arg in each.args)]
+    ):
+        exponent = node.args[1].value if node.kind == "power" else None
+        is_root = exponent is not None and not float(exponent.item()).is_integer()
+        if node.degree and (is_root or node.kind in _LOGARITHMS):
+            for position, floor in floors(node, none).items():
+                if (arg := node.args[position]).degree == 1 and arg.atom is not None:
+                    found[arg] = arg.atom >= floor
+    return list(found.values())
 
 
 def _as_inequality(constraint: cp.Constraint) -> cp.Constraint:

@@ -10,6 +10,7 @@ import numpy as np
 from cvxcubic.arrays import Array
 from cvxcubic.model.autodiff.derivatives import Derivatives
 from cvxcubic.model.autodiff.kernel import BUILDING, Kernel
+from cvxcubic.model.bearings import Bearings
 from cvxcubic.model.functions.calls import Probes, UserFunction
 from cvxcubic.model.functions.scipy_inputs import FunctionConstraint, Sides
 from cvxcubic.model.functions.tracing.kinks import exact_kinks, with_hidden_variables
@@ -93,9 +94,10 @@ class SparseFunctions:
             lower=np.r_[self._bounds[0], traced.lower],
             upper=np.r_[self._bounds[1], traced.upper],
             groups=np.full(decided, -1),
+            bearings=Bearings(*np.full((2, decided), np.nan)),
             pieces=pieces,
             rows=Rows.stacked(blocks, sum(piece.size for piece in pieces), defined + self.p),
-            definitions=[(slice(decided, defined), traced.cut_values)] * bool(len(traced.cuts)),
+            definitions=[(slice(decided, defined), traced.cut_values)] if len(traced.cuts) else [],
             hidden=replace(traced.hidden, rows=first + np.arange(len(traced.excesses))),
         )
 

@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxcubic.arrays import Array
+from cvxcubic.model.bearings import Bearings, Boxed
 from cvxcubic.model.limits import check_nonzeros
 from cvxcubic.model.sparse.pieces import Pattern, Piece
 from cvxcubic.results.duals import ConstraintSlot
@@ -21,6 +22,8 @@ from cvxcubic.results.layout import Layout
 #: The sparse route pays from this many variables with this many rows, or beyond the third number
 #: of variables without, unless more than this share of the derivatives' entries are nonzero.
 LEAST_VARIABLES, LEAST_ROWS, MOST_UNCONSTRAINED, MOST_DENSITY = 50, 25, 300, 0.1
+#: This many nonzeros for each variable and row are few at any size.
+FEW_ENTRIES = 20
 #: Hidden variables are tightened in up to this many rounds, one for each level of nesting.
 MOST_NESTING = 8
 
@@ -90,7 +93,7 @@ class Prices(Protocol):
 
 
 @dataclass(eq=False, kw_only=True)
-class SparseModel:
+class SparseModel(Boxed):
     """Minimize the last p entries of x, within the bounds and the rows."""
 
     names: tuple[str, ...]
@@ -104,6 +107,8 @@ class SparseModel:
     #: For each of those, a number that it shares with the variables of its kind and unit. Those
     #: with -1 are grouped by their bounds and by how often they are used.
     groups: Array
+    #: What the atoms say of them.
+    bearings: Bearings
     pieces: Sequence[Piece]
     rows: Rows
     #: The places of the defined variables but the objectives, with their values from those before.
@@ -135,7 +140,8 @@ class SparseModel:
         """Whether it is large and sparse enough to give up the dense route's wide search for."""
         n, rows = self.layout.size, self.m - (self.n - self.n_decided)
         is_large = n >= LEAST_VARIABLES and (rows >= LEAST_ROWS or n > MOST_UNCONSTRAINED)
-        return is_large and self.nonzeros <= MOST_DENSITY * self.n_decided * (self.n_decided + rows)
+        most = max(MOST_DENSITY * self.n_decided, FEW_ENTRIES) * (self.n_decided + rows)
+        return is_large and self.nonzeros <= most
 
     @property
     def nonzeros(self) -> int:
