@@ -95,6 +95,9 @@ class Scaler:
         own, move = x[: model.n_decided], PROBE * lengths * program.is_free[: model.n_decided]
         signs = np.where(own - model.lower < 2 * move, 1.0, self._signs)
         signs = np.where(model.upper - own < 2 * move, -1.0, signs)
+        # A norm's row bends without limit as the norm falls to 0, which says nothing of its unit.
+        x, norms = x.copy(), model.hidden.owners[model.hidden.is_norm]
+        x[norms] = np.maximum(x[norms], lengths[norms])
         found: list[Jacobian] = []
         while len(found) < 2 or found[-1].pattern is not found[-2].pattern:
             probe = x.copy()

@@ -24,6 +24,7 @@ from cvxcubic.model.expressions.tree.constants import Constants
 from cvxcubic.model.expressions.tree.depth import check_translatable
 from cvxcubic.model.expressions.tree.domains import floors
 from cvxcubic.model.expressions.tree.graph import walk
+from cvxcubic.model.expressions.tree.indices import groups, pair_count
 from cvxcubic.model.limits import NotSparse, check_nonzeros
 from cvxcubic.model.sparse.model import Hidden, Rows, SparseModel, picking
 from cvxcubic.model.sparse.pieces import SymbolicPiece
@@ -139,7 +140,7 @@ class SparseAssembler(Assembler):
             roots = [*declared.roots, *(each.args[0] for each in self._curved)]
             check_translatable(roots)
             nodes = [node for node in walk(roots) if node.degree]
-            check_nonzeros(sum(map(_products, nodes)), "its products of matrices")
+            check_nonzeros(sum(map(_pairs, nodes)), "its products and running sums")
             with BUILDING:
                 kind = symbol_kind(nodes, constants, self._limits)
                 columns = _NarrowColumns(kind, declared.n, constants, self._limits)
@@ -255,11 +256,13 @@ def _mixed(matrix: Any, piece: SymbolicPiece, x: Array) -> Array:
     return matrix @ piece.values(x)
 
 
-def _products(node: Any) -> int:
-    """How many entries a product of two varying matrices has, before they are summed."""
-    if node.kind != "matmul" or node.is_linear:
-        return 0
-    return node.size * node.args[0].shape[-1]
+def _pairs(node: Any) -> int:
+    """How many pairs of entries an atom ties together, if that can far exceed its own size."""
+    if node.kind in ("cumsum", "cumprod", "prod"):
+        count, length = groups(node).shape
+        return count * length ** (3 if node.kind == "cumprod" else 2) // 2
+    is_product = node.kind in ("kron", "convolve") or (node.kind == "matmul" and not node.is_linear)
+    return pair_count(node) if is_product else 0
 
 
 def _domains(declared: Declaration) -> list[cp.Constraint]:
@@ -286,14 +289,14 @@ def _as_inequality(constraint: cp.Constraint) -> cp.Constraint:
 
 def _groups(shapes: list[tuple[int, ...]]) -> Array:
     """A group for each variable, or for each row or column of a long and narrow matrix."""
-    groups, count = [], 0
+    found, count = [], 0
     for shape in shapes:
         kinds = np.zeros(shape, dtype=int)
         if len(shape) == 2 and min(shape) <= MOST_KINDS:
             kinds = np.indices(shape)[int(np.argmin(shape))]
-        groups.append(count + kinds.ravel(order="F"))
+        found.append(count + kinds.ravel(order="F"))
         count += int(kinds.max()) + 1
-    numbers = np.concatenate(groups)
+    numbers = np.concatenate(found)
     # A model written stage by stage has many small variables, and few kinds.
     is_small = np.bincount(numbers) < LEAST_GROUP
     return np.where(is_small[numbers] & (is_small.sum() > MOST_KINDS), -1, numbers)

@@ -106,7 +106,7 @@ class Domains:
         if not node.degree:
             return np.tile(self._constants.flat(node), (2, 1))
         args = [self._ranges[arg] for arg in node.args]
-        if node.is_linear and node.kind in ("matmul", "kron", "convolve", "cumsum"):
+        if node.is_linear and node.kind in ("matmul", "kron", "convolve"):
             # Sparse products skip the zeros, which would give NaN against an infinite bound.
             matrix = sp.csr_array(matrix_of(node, self._constants))
             rising, falling = matrix.maximum(0), matrix.minimum(0)

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from cvxcubic.arrays import Array
 from cvxcubic.model.expressions.tree.constants import Constants
 from cvxcubic.model.expressions.tree.graph import Node, flat, numeric
+from cvxcubic.model.limits import MAX_HESSIAN_ENTRIES, check_nonzeros
 
 
 def _kept_on_node(describe: Callable[[Node], Any]) -> Callable[[Node], Any]:
@@ -57,9 +58,16 @@ def running_places(node: Node) -> Array:
     return np.arange(node.size)[None] if node.atom.axis is None else groups(node)
 
 
+def pair_count(node: Node) -> int:
+    """How many products of two numbers a matmul, kron or convolve holds."""
+    left, right = node.args
+    return node.size * left.shape[-1] if node.kind == "matmul" else left.size * right.size
+
+
 @_kept_on_node
 def pairings(node: Node) -> tuple[Array, Array, Array]:
     """Arrays (o, l, r) for a product of two arguments: result[o] sums left[l] * right[r]."""
+    check_nonzeros(pair_count(node), f"its {node.kind}", MAX_HESSIAN_ENTRIES)
     left, right = (_positions(arg.shape, arg.size) for arg in node.args)
     if node.kind == "kron":
         lefts, rights = np.kron(left, np.ones_like(right)), np.kron(np.ones_like(left), right)
@@ -81,6 +89,7 @@ def matrix_of(node: Node, constants: Constants) -> Any:
     arg = node.varying[0]
     shape = (node.size, arg.size)
     if node.kind == "cumsum":
+        check_nonzeros(node.size * groups(node).shape[1] / 2, "its cumsum", MAX_HESSIAN_ENTRIES)
         later, earlier = np.tril_indices(groups(node).shape[1])
         rows, columns = running_places(node)[:, later].ravel(), groups(node)[:, earlier].ravel()
         return sp.csr_array((np.ones(len(rows)), (rows, columns)), shape=shape)
@@ -120,6 +129,10 @@ def apply_linear(node: Node, args: list[Array], constants: Constants) -> Array:
     varying = args[0] if node.args[0].degree else args[1]
     if node.kind in ("multiply", "divide"):
         return varying * scaling_of(node, constants)
+    if node.kind == "cumsum":
+        running = np.empty_like(varying)
+        running[:, running_places(node)] = varying[:, groups(node)].cumsum(axis=2)
+        return running
     return varying @ matrix_of(node, constants).T
 
 
@@ -141,6 +154,10 @@ def pull_back(node: Node, weights: Array, constants: Constants) -> list[tuple[No
         return [(arg, spread)]
     if node.kind in ("multiply", "divide"):
         return [(arg, weights * scaling_of(node, constants))]
+    if node.kind == "cumsum":
+        spread = np.zeros(arg.size)
+        spread[groups(node)[:, ::-1]] = weights[running_places(node)[:, ::-1]].cumsum(axis=1)
+        return [(arg, spread)]
     return [(arg, weights @ matrix_of(node, constants))]
 
 
