@@ -16,6 +16,8 @@ from cvxcubic.results.front import Front, FrontStatus
 from cvxcubic.results.solution import Iterate, Solution, Stats, Status
 from cvxcubic.step.step import Step, cubic_step
 
+__version__ = "0.1.0"
+
 __all__ = [
     "ArgumentError",
     "Cone",

@@ -90,6 +90,11 @@ class Cone:
         """Read-only unit rows C with K = {y : C y >= 0}, in the order given if they were given."""
         return self._dual_generators.view()
 
+    @property
+    def is_usual(self) -> bool:
+        """Whether it is the nonnegative orthant, which gives the Pareto order."""
+        return self == Cone.nonnegative(self.dim)
+
     def contains(self, y: ArrayLike) -> Any:
         """Whether y is in the cone: a bool for one vector, a boolean array for a stack of them.
 
@@ -136,7 +141,7 @@ class Cone:
         return assemble_cone, (self._rays, self._dual_generators)
 
     def __repr__(self) -> str:
-        if self == Cone.nonnegative(self.dim):
+        if self.is_usual:
             return f"Cone.nonnegative({self.dim})"
         if self._rays.size > 36:
             return (

@@ -8,11 +8,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxcubic.arrays import Array, dense, finite_array
+from cvxcubic.engine.goal import Goal
 from cvxcubic.errors import ArgumentError
 from cvxcubic.model.convex.model import ConvexModel
-from cvxcubic.model.model import AnyModel, Model
+from cvxcubic.model.model import AnyModel, Model, Source
 from cvxcubic.point.start import default_point
 from cvxcubic.results import labels
+from cvxcubic.results.display import objective_index
 from cvxcubic.results.front import Front
 from cvxcubic.results.layout import Layout, Slot
 from cvxcubic.results.solution import Solution
@@ -47,6 +49,11 @@ def _own_entries(
         value = value.x
     elif labels.is_series(value):
         value = _unlabelled(value, model, variables, name)
+    elif isinstance(value, str) and name == "x0":
+        raise ArgumentError(
+            f"{name} is a starting point, not {value!r}. To choose a solver, write "
+            f"solver={value!r}."
+        )
     if value is not None and not isinstance(value, Mapping):
         x = finite_array(value, name)
         if len(variables) == 1 and x.shape == variables[0].shape:
@@ -94,6 +101,16 @@ def _one_variable(series: Any, slot: Slot, name: str) -> Any:
 
 def read_starts(starts: Any, model: AnyModel, variables: Sequence[cp.Variable]) -> Array:
     """A front, one point, a sequence of points or a table of them, as rows."""
+    points = [
+        read_point(each, model, variables, f"starts[{i}]", use_values=False)
+        for i, each in enumerate(listed_starts(starts, model))
+    ]
+    size = model.n if isinstance(model, Model) else model.layout.size
+    return np.array(points).reshape(len(points), size)
+
+
+def listed_starts(starts: Any, model: AnyModel | Front) -> list[Any]:
+    """One entry for each point."""
     if starts is None:
         starts = []
     if isinstance(starts, Front):
@@ -107,35 +124,65 @@ def read_starts(starts: Any, model: AnyModel, variables: Sequence[cp.Variable]) 
     starts = list(starts)
     if model.layout.size > 1 and starts and all(np.isscalar(entry) for entry in starts):
         starts = [starts]
-    points = [
-        read_point(each, model, variables, f"starts[{i}]", use_values=False)
-        for i, each in enumerate(starts)
-    ]
-    size = model.n if isinstance(model, Model) else model.layout.size
-    return np.array(points).reshape(len(points), size)
+    return starts
 
 
-def _is_one_point(series: Any, model: AnyModel) -> bool:
+def _is_one_point(series: Any, model: AnyModel | Front) -> bool:
     """Otherwise each of its values is a point, as in a column of starts for one scalar."""
     is_flat = model.layout.size > 1 and all(map(np.isscalar, series))
     return is_flat or labels.names_variables(series, model.names, model.layout)
 
 
-def read_target(target: Any, model: AnyModel) -> Array:
-    """Objective values in the user's signs, as a sequence or by name, in minimization form."""
-    if labels.is_series(target):
-        target = labels.objective_values(target, model.names, model.layout, "target")
-    if isinstance(target, Mapping):
-        if set(target) != set(model.names):
-            raise ArgumentError(f"target must give each of the objectives {list(model.names)}.")
-        target = [target[name] for name in model.names]
-    values = finite_array(target, "target")
-    if values.shape != (model.p,):
+def read_goal(target: Any, scales: Any, source: Source) -> Goal | None:
+    """Each has a value for every objective, as a sequence or by name, in the user's signs."""
+    if target is None:
+        if scales is not None:
+            raise ArgumentError("scales measure the excess over a target. Give target too.")
+        return None
+    sizes = None if scales is None else _for_each_objective(scales, source, "scales")
+    if sizes is not None and not (sizes > 0).all():
         raise ArgumentError(
-            f"target has the shape {values.shape}. Give one value for each of the {model.p} "
+            f"scales must be positive, also for a maximized objective, but are {sizes.tolist()}."
+        )
+    return Goal(source.signs * _for_each_objective(target, source, "target"), sizes)
+
+
+def _for_each_objective(given: Any, source: Source, name: str) -> Array:
+    names = source.names
+    if labels.is_series(given):
+        given = labels.objective_values(given, names, Layout.of(source.variables), name)
+    if isinstance(given, Mapping):
+        if set(given) != set(names):
+            raise ArgumentError(f"{name} must give each of the objectives {list(names)}.")
+        given = [given[each] for each in names]
+    values = finite_array(given, name)
+    if values.shape != (len(names),):
+        raise ArgumentError(
+            f"{name} has the shape {values.shape}. Give one value for each of the {len(names)} "
             "objectives."
         )
-    return model.signs * values
+    return values
+
+
+def read_by_objective(given: Any, source: Source, name: str) -> dict[int, float]:
+    """Numbers for some objectives, by position. They may be infinite."""
+    names = source.names
+    if labels.is_series(given):
+        given = labels.objective_values(given, names, Layout.of(source.variables), name)
+    if not isinstance(given, Mapping):
+        raise ArgumentError(
+            f"{name} must be a dict from objectives to numbers, such as {{{names[-1]!r}: 1.0}}, "
+            f"not {type(given).__name__}."
+        )
+    values = {}
+    for key, value in given.items():
+        number = np.asarray(value)
+        if number.size != 1 or number.dtype.kind not in "iuf" or np.isnan(number).any():
+            raise ArgumentError(f"{name}[{key!r}] must be one number, not {value!r}.")
+        values[objective_index(key, names)] = float(number.item())
+    if len(values) < len(given):
+        raise ArgumentError(f"{name} gives an objective twice, by name and by position.")
+    return values
 
 
 def write_values(

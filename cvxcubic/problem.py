@@ -1,7 +1,6 @@
 """`VectorProblem`, the front door."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from typing import Any, Self
 
 import cvxpy as cp
@@ -17,39 +16,46 @@ from cvxcubic.arguments import (
     whole_number,
 )
 from cvxcubic.cone import Cone
-from cvxcubic.convex.oracle import Choices, ConicOracle
-from cvxcubic.engine.driver import RunLimits
-from cvxcubic.engine.history import Recorder
-from cvxcubic.engine.setup import make_context
 from cvxcubic.errors import ModelError
-from cvxcubic.front.build import build_front
-from cvxcubic.front.following import Following
-from cvxcubic.front.sandwich.build import Wish, sandwich_front
-from cvxcubic.front.sandwich.cubic_oracle import CubicOracle
-from cvxcubic.front.search import Search
-from cvxcubic.front.workers import RunConfig, WorkerPool
-from cvxcubic.inputs import read_point, read_starts, read_target, write_values
-from cvxcubic.methods.registry import DEFAULT, default_iterations, make_method, method_name
+from cvxcubic.front.wish import Wish
+from cvxcubic.inputs import read_goal, write_values
 from cvxcubic.model.expressions.source import ExpressionSource
 from cvxcubic.model.functions.pymoo_adapter import pymoo_source
 from cvxcubic.model.functions.source import FunctionSource
-from cvxcubic.model.model import AnyModel, Model, Source
-from cvxcubic.point.convex import solve_convex
-from cvxcubic.point.pricing import pricer
-from cvxcubic.point.solve import solve_one
-from cvxcubic.point.sparse import solve_sparse
+from cvxcubic.model.model import Source
+from cvxcubic.questions.asked import Asked, Errand
+from cvxcubic.questions.best import Order, best_point
+from cvxcubic.questions.goals import attain
+from cvxcubic.questions.limits import front_within, read_limits
 from cvxcubic.results.front import Front
 from cvxcubic.results.solution import Iterate, Solution, Status
-from cvxcubic.routes import ConvexRoute, SparseRoute, choose_route, cubic_model, front_model
-from cvxcubic.sparse.runner import Runner
 
 
 class VectorProblem:
     """Several objectives, constraints, and a cone that orders the objectives' values.
 
-    `objectives` is a list, or a dict by name, of scalar CVXPY expressions (minimized),
-    `cp.Minimize` or `cp.Maximize`; or one vector expression. They need not be convex.
-    The cone applies to the objectives in minimization form, and defaults to the Pareto order.
+    Parameters
+    ----------
+    objectives : list, dict or cvxpy.Expression
+        Scalar expressions (minimized), ``cp.Minimize`` or ``cp.Maximize``, in a list or a dict by
+        name; or one vector expression. They need not be convex.
+    constraints : list of cvxpy.Constraint
+        Any DCP constraint, and comparisons that are not convex.
+    cone : Cone, optional
+        The order of the objectives in minimization form. The default is the Pareto order.
+
+    Raises
+    ------
+    ModelError
+        If an objective, a constraint or the cone cannot be used.
+
+    Examples
+    --------
+    >>> import cvxpy as cp, cvxcubic as cc
+    >>> x = cp.Variable(name="x")
+    >>> problem = cc.VectorProblem({"cost": x**2, "yield": cp.Maximize(x)}, [x <= 3])
+    >>> problem.pareto_front(5).nadir.round(3).tolist()[0]
+    9.0
     """
 
     def __init__(self, objectives: Any, constraints: Any = (), cone: Cone | None = None) -> None:
@@ -69,13 +75,40 @@ class VectorProblem:
         names: Sequence[str] | None = None,
         trace: bool = True,
     ) -> Self:
-        """A problem from NumPy code: minimize the p numbers that `f(x)` returns.
+        """A problem from NumPy code: minimize the p numbers that ``f(x)`` returns.
 
-        It may return them in a dict by name, and `f` may be a list or a dict of functions.
+        Parameters
+        ----------
+        f : callable, list or dict
+            It returns a sequence, or a dict by name. A list or a dict of functions also serves.
+        bounds : list of pairs or scipy.optimize.Bounds, optional
+            As in ``scipy.optimize.minimize``.
+        n : int, optional
+            The number of variables, if `bounds` do not show it.
+        jac, hess : callable, optional
+            They return shapes (p, n) and (p, n, n). `jac` may return a SciPy sparse matrix, and
+            `hess` a list of them.
+        constraints : dict, LinearConstraint, NonlinearConstraint or a list of them
+            As in ``scipy.optimize.minimize``.
+        cone : Cone, optional
+            The order of the objectives in minimization form. The default is the Pareto order.
+        names : list of str, optional
+            The objectives' names. The default is ``f1``, ``f2`` and so on.
+        trace : bool
+            Whether to call the code once with symbols, for exact derivatives. If that is off or
+            fails, finite differences serve.
 
-        `bounds` and `constraints` are as in `scipy.optimize.minimize`; give `n` without bounds.
-        `jac(x)` is (p, n) and `hess(x)` is (p, n, n). Without them the derivatives come from
-        tracing `f` or, if that fails or `trace` is False, from finite differences.
+        Returns
+        -------
+        VectorProblem
+            With one variable, named ``"x"``.
+
+        Examples
+        --------
+        >>> import cvxcubic as cc
+        >>> problem = cc.VectorProblem.from_functions(lambda x: [x[0], 1 / x[0]], [(0.5, 4)])
+        >>> problem.pareto_front(5).ideal.round(3).tolist()
+        [0.5, 0.25]
         """
         problem = cls.__new__(cls)
         source = FunctionSource(
@@ -93,7 +126,31 @@ class VectorProblem:
         names: Sequence[str] | None = None,
         trace: bool = True,
     ) -> Self:
-        """A continuous pymoo problem, with its bounds and constraints."""
+        """A continuous pymoo problem, with its bounds and constraints.
+
+        Parameters
+        ----------
+        problem : pymoo.core.problem.Problem
+            Its variables must be one vector of floats.
+        cone : Cone, optional
+            The order of the objectives in minimization form. The default is the Pareto order.
+        names : list of str, optional
+            The objectives' names. The default is ``f1``, ``f2`` and so on.
+        trace : bool
+            Whether to call the code once with symbols, for exact derivatives. If that is off or
+            fails, finite differences serve.
+
+        Returns
+        -------
+        VectorProblem
+
+        Examples
+        --------
+        >>> import cvxcubic as cc
+        >>> from pymoo.problems import get_problem
+        >>> cc.VectorProblem.from_pymoo(get_problem("bnh")).solve().converged
+        True
+        """
         adapted = cls.__new__(cls)
         adapted._set_up(pymoo_source(problem, names=names, trace=trace), cone)
         return adapted
@@ -119,6 +176,7 @@ class VectorProblem:
 
     @property
     def cone(self) -> Cone:
+        """The cone that orders the objectives."""
         return self._cone
 
     @property
@@ -127,7 +185,20 @@ class VectorProblem:
         return self._source.tracing_failure()
 
     def variables(self) -> list[cp.Variable]:
-        """The variables, in the order in which a flat x holds them."""
+        """The variables, in the order in which a flat x holds them: that of first appearance.
+
+        Returns
+        -------
+        list of cvxpy.Variable
+
+        Examples
+        --------
+        >>> import cvxpy as cp, cvxcubic as cc
+        >>> x = cp.Variable(name="x")
+        >>> problem = cc.VectorProblem({"a": x**2, "b": (x - 2) ** 2})
+        >>> [each.name() for each in problem.variables()]
+        ['x']
+        """
         return list(self._source.variables)
 
     def solve(
@@ -144,58 +215,147 @@ class VectorProblem:
         verbose: bool = False,
         solver_opts: Mapping[str, Any] | None = None,
         route: str | None = None,
+        scales: Any = None,
     ) -> Solution:
-        """Find one efficient point, and write it to the variables' `.value`.
+        """Find one efficient point, and write it to the variables' ``value``.
 
-        The start is `x0` (a flat array, or a dict from variable to value), else the variables'
-        values, else a feasible point. Every step improves on the last in the cone's order, or
-        moves towards the objective values in `target`. `solver` is a CVXPY solver or "DUAL".
-        `callback` gets each new `Iterate`, and stops the run by returning True.
-        `route` is "convex" or "cubic", and is chosen by the model's structure if left out.
-        Check the result's `.status`: infeasible or out of time is a status, not an error.
+        Without a target, the point is at least as good as a feasible start in every objective. So
+        the start decides which efficient point it is.
+
+        Parameters
+        ----------
+        x0 : array_like, dict, Series or Solution, optional
+            The start: a flat array, or values by variable or by name. The default is the variables'
+            values, or else a feasible point.
+        method : str or options from cvxcubic.methods
+            ``"cubic"``, or for study one of the paper's algorithms or their rivals.
+        target : array_like or dict, optional
+            A value for each objective, in your signs. The worst excess over it is minimized.
+        scales : array_like or dict, optional
+            With `target`: a positive unit for each objective's excess. The answer then does not
+            depend on the start, and a non-convex problem is searched as widely as for a front.
+            Without them the units are taken at the start.
+        max_iters : int, optional
+            The most accepted steps. The default is 200 for ``"cubic"``.
+        callback : callable, optional
+            It gets each new `Iterate`, and stops the run by returning True.
+        verbose : bool
+            Whether to print a row for each iterate.
+        solver : str or cvxpy solver, optional
+            A CVXPY solver, or ``"DUAL"`` for steps by dense algebra. The default suits the model.
+        solver_opts : dict, optional
+            The conic solver's options.
+        tol : float, optional
+            The criticality to reach. It has no units, and its default suits the route.
+        time_limit : float, optional
+            Seconds, after which what was found is returned with the status ``time_limit``.
+        route : str, optional
+            ``"convex"`` to solve the whole model; ``"dense"`` or ``"sparse"`` for cubic steps
+            of that kind; ``"cubic"`` for either. By default, structure and size decide.
+
+        Returns
+        -------
+        Solution
+            Check its ``status``: infeasible or out of time is a status, not an error.
+
+        Examples
+        --------
+        >>> import cvxpy as cp, cvxcubic as cc
+        >>> x = cp.Variable(name="x")
+        >>> problem = cc.VectorProblem({"a": x**2, "b": (x - 2) ** 2})
+        >>> problem.solve(target=[0, 0], scales=[1, 9]).f.round(3).tolist()
+        [0.25, 2.25]
         """
-        max_iters = default_iterations(method) if max_iters is None else max_iters
-        limits = RunLimits(whole_number(max_iters, "max_iters", 0), deadline_after(time_limit))
         check_callback(callback)
-        tol = None if tol is None else positive_number(tol, "tol")
-        variables, generators = self.variables(), self.cone.dual_generators
-        name = method_name(method)
-        needs_steps = f"method='{name}'" if name != DEFAULT else "max_iters=0" * (max_iters == 0)
-        whole = choose_route(
-            self._source, self.cone, route, solver, needs_steps=needs_steps, one_run=True
+        errand = Errand(
+            x0=x0,
+            goal=read_goal(target, scales, self._source),
+            method=method,
+            max_iters=None if max_iters is None else whole_number(max_iters, "max_iters", 0),
+            callback=callback,
+            verbose=verbose,
         )
-        model: AnyModel = (
-            whole.model
-            if whole
-            else cubic_model(self._source, self.cone, is_default_method=name == DEFAULT)
+        return self._written(
+            attain(self._asked(solver, solver_opts, tol, route, time_limit), errand)
         )
-        start, recorder = read_point(x0, model, variables, "x0"), Recorder(model, callback, verbose)
-        goal = None if target is None else read_target(target, model)
-        if isinstance(whole, ConvexRoute):
-            choices = Choices(solver=solver, options=solver_opts, tol=tol, deadline=limits.deadline)
-            solution = solve_convex(
-                whole.model, whole.geometric, generators, start, goal, choices, recorder
-            )
-        elif isinstance(whole, SparseRoute):
-            runner = Runner(whole.model, len(generators), tol, whole.is_convex)
-            solution = solve_sparse(runner, generators, start, limits, recorder, goal)
-        else:
-            assert isinstance(model, Model)
-            context = make_context(model, generators, solver, solver_opts, tol)
-            chosen = make_method(method, context, aimed=goal is not None)
-            solution = solve_one(context, chosen, generators, start, limits, recorder, goal)
-            solution = pricer(self._source)(solution)
-        if solution.status in (Status.INFEASIBLE, Status.UNBOUNDED):
-            write_values(variables, self._source.twins, None)
-        elif np.isfinite(solution.x).all():
-            write_values(variables, self._source.twins, solution.x)
-        return solution
+
+    def best(
+        self,
+        objective: str | int | Sequence[str | int],
+        *,
+        limits: Mapping[Any, float] | None = None,
+        slack: float | Mapping[Any, float] = 0.0,
+        seed: int | None = 0,
+        solver: Any = None,
+        starts: Any = None,
+        n_jobs: int | None = None,
+        time_limit: float | None = None,
+        tol: float | None = None,
+        solver_opts: Mapping[str, Any] | None = None,
+        route: str | None = None,
+    ) -> Solution:
+        """Find the efficient point that is best in one objective, and write it as `solve` does.
+
+        A problem that is not convex is searched as widely as for a front.
+
+        Parameters
+        ----------
+        objective : str, int or list
+            A name or a position. A list is a lexicographic order: each breaks the ties of those
+            before it.
+        limits : dict, optional
+            From objectives, by name or position, to values in your signs. Each is to be at least
+            that good.
+        slack : float or dict
+            What each objective of a list may give up for the later ones. A number is a share of its
+            best value, and a dict gives amounts in the objectives' own units.
+        seed : int or None
+            The same seed gives the same answer for any `n_jobs`. None draws a fresh one.
+        starts : Front, DataFrame or list of points, optional
+            More points to search from, each in any form of `solve`'s ``x0``.
+        n_jobs : int, optional
+            joblib's workers; -1 for all cores.
+        solver : str or cvxpy solver, optional
+            A CVXPY solver, or ``"DUAL"`` for steps by dense algebra. The default suits the model.
+        solver_opts : dict, optional
+            The conic solver's options.
+        tol : float, optional
+            The criticality to reach. It has no units, and its default suits the route.
+        time_limit : float, optional
+            Seconds, after which what was found is returned with the status ``time_limit``.
+        route : str, optional
+            ``"convex"`` to solve the whole model; ``"dense"`` or ``"sparse"`` for cubic steps
+            of that kind; ``"cubic"`` for either. By default, structure and size decide.
+
+        Returns
+        -------
+        Solution
+            If the limits cannot be met, its ``message`` says which. Its ``status`` is then
+            ``infeasible`` if that was proved, and else ``stalled``.
+
+        Examples
+        --------
+        >>> import cvxpy as cp, cvxcubic as cc
+        >>> x = cp.Variable(name="x")
+        >>> problem = cc.VectorProblem({"a": x**2, "b": (x - 2) ** 2})
+        >>> problem.best("a", limits={"b": 1}).f.round(3).tolist()
+        [1.0, 1.0]
+        >>> problem.best(["a", "b"], slack={"a": 0.25}).f.round(3).tolist()
+        [0.25, 2.25]
+        >>> problem.best("a", limits={"b": -1}).status
+        'infeasible'
+        """
+        order, held = Order.read(objective, slack, self._source), read_limits(limits, self._source)
+        asked = self._asked(solver, solver_opts, tol, route, time_limit, n_jobs, seed)
+        return self._written(best_point(asked, order, held, starts))
 
     def pareto_front(
         self,
         n_points: int = 100,
         gap: float | None = None,
         *,
+        limits: Mapping[Any, float] | None = None,
+        spacing: str = "linear",
         seed: int | None = 0,
         solver: Any = None,
         starts: Any = None,
@@ -207,45 +367,97 @@ class VectorProblem:
         solver_opts: Mapping[str, Any] | None = None,
         route: str | None = None,
     ) -> Front:
-        """Find the whole trade-off, as `n_points` efficient points unless it has fewer.
+        """Find the whole trade-off. The variables' values are neither read nor written.
 
-        `starts` adds points, or an earlier front, to go on from. A seed gives the same front for
-        any `n_jobs`, which is joblib's. `callback` gets each converged point as it is found, and
-        stops the search by returning True. The variables' values are left as they were.
+        Parameters
+        ----------
+        n_points : int
+            How many efficient points to return, unless the front has fewer.
+        gap : float, optional
+            For a convex problem: return the fewest points, up to `n_points`, whose `Front.gap` is
+            at most this.
+        limits : dict, optional
+            From objectives, by name or position, to values in your signs. Each is to be at least
+            that good. All the points are spent on that part of the front.
+        spacing : str
+            ``"log"`` spaces the points evenly on log axes, for objectives that are positive.
+        progress : bool, optional
+            Whether to show a bar. By default one appears after a second, in a terminal or notebook.
+        callback : callable, optional
+            It gets each converged `Solution` as it is found. Returning True stops the search.
+        seed : int or None
+            The same seed gives the same answer for any `n_jobs`. None draws a fresh one.
+        starts : Front, DataFrame or list of points, optional
+            More points to search from, each in any form of `solve`'s ``x0``.
+        n_jobs : int, optional
+            joblib's workers; -1 for all cores.
+        solver : str or cvxpy solver, optional
+            A CVXPY solver, or ``"DUAL"`` for steps by dense algebra. The default suits the model.
+        solver_opts : dict, optional
+            The conic solver's options.
+        tol : float, optional
+            The criticality to reach. It has no units, and its default suits the route.
+        time_limit : float, optional
+            Seconds, after which what was found is returned with the status ``time_limit``.
+        route : str, optional
+            ``"convex"`` to solve the whole model; ``"dense"`` or ``"sparse"`` for cubic steps
+            of that kind; ``"cubic"`` for either. By default, structure and size decide.
 
-        With `gap`, a convex problem gets the fewest points, up to `n_points`, whose `Front.gap` is
-        at most that. `route` is as for `solve`.
+        Returns
+        -------
+        Front
+            Check its ``status``. A front that was stopped holds the points found until then.
+
+        Examples
+        --------
+        >>> import cvxpy as cp, cvxcubic as cc
+        >>> x = cp.Variable(name="x")
+        >>> problem = cc.VectorProblem({"a": x**2, "b": (x - 2) ** 2})
+        >>> front = problem.pareto_front(20, limits={"a": 1})
+        >>> len(front), front.status, front.nadir.round(3).tolist()
+        (20, 'complete', [1.0, 4.0])
         """
-        n_points = whole_number(n_points, "n_points", 1, MOST_POINTS)
-        deadline = deadline_after(time_limit)
         check_callback(callback)
+        asked = self._asked(solver, solver_opts, tol, route, time_limit, n_jobs, seed)
+        wish = Wish(
+            n_points=whole_number(n_points, "n_points", 1, MOST_POINTS),
+            gap=None if gap is None else nonnegative_number(gap, "gap"),
+            spacing=spacing,
+            seed=asked.seed,
+            progress=progress,
+            callback=callback,
+        )
+        return front_within(asked, read_limits(limits, self._source), wish, starts)
+
+    def _asked(
+        self,
+        solver: Any,
+        solver_opts: Mapping[str, Any] | None,
+        tol: float | None,
+        route: str | None,
+        time_limit: float | None,
+        n_jobs: int | None = None,
+        seed: int | None = 0,
+    ) -> Asked:
         check_n_jobs(n_jobs)
-        tol = None if tol is None else positive_number(tol, "tol")
-        seed = None if seed is None else whole_number(seed, "seed", 0)
-        gap = None if gap is None else nonnegative_number(gap, "gap")
-        wish = Wish(n_points=n_points, gap=gap, seed=seed, progress=progress, callback=callback)
-        whole = choose_route(self._source, self.cone, route, solver, to_a_gap=gap is not None)
-        if isinstance(whole, SparseRoute):
-            generators = self.cone.dual_generators
-            runner = Runner(whole.model, len(generators), tol, whole.is_convex)
-            given = read_starts(starts, whole.model, self.variables())
-            following = Following(runner, generators, n_points, seed, deadline)
-            return build_front(following, self.cone, given, progress, callback)
-        if whole:
-            read_starts(starts, whole.model, self.variables())  # Only to check them.
-            choices = Choices(
-                solver=solver, options=solver_opts, tol=tol, deadline=deadline, n_jobs=n_jobs
-            )
-            make_oracle = partial(ConicOracle, whole.model, whole.geometric, choices)
-            return sandwich_front(make_oracle, whole.model, self.cone, wish, starts)
-        model, generators = front_model(self._source, self.cone, solver), self.cone.dual_generators
-        given, priced = read_starts(starts, model, self.variables()), pricer(self._source)
-        config = RunConfig(model, generators, solver, solver_opts, tol, slack=0.02 / n_points)
-        if gap is not None:
-            make_steps = partial(CubicOracle, config.context(), deadline, priced)
-            return sandwich_front(make_steps, model, self.cone, wish, starts)
-        search = Search(WorkerPool(config, n_jobs), n_points, seed, deadline, priced)
-        return build_front(search, self.cone, given, progress, callback)
+        return Asked(
+            source=self._source,
+            cone=self._cone,
+            solver=solver,
+            solver_opts=solver_opts,
+            tol=None if tol is None else positive_number(tol, "tol"),
+            route=route,
+            deadline=deadline_after(time_limit),
+            n_jobs=n_jobs,
+            seed=None if seed is None else whole_number(seed, "seed", 0),
+        )
+
+    def _written(self, solution: Solution) -> Solution:
+        if solution.status in (Status.INFEASIBLE, Status.UNBOUNDED):
+            write_values(self.variables(), self._source.twins, None)
+        elif np.isfinite(solution.x).all():
+            write_values(self.variables(), self._source.twins, solution.x)
+        return solution
 
     def __repr__(self) -> str:
         size = sum(variable.size for variable in self.variables())

@@ -108,6 +108,11 @@ def choose_route(
     return None if to_a_gap else SparseRoute(model, is_convex)
 
 
+def follows_convex_rules(source: Source, cone: Cone) -> bool:
+    found = _convex_route(source.convex_model(), cone)
+    return found is not None and (found.geometric or not found.model.structure.assumes_domain)
+
+
 def _whole(
     source: Source, cone: Cone, route: object, solver: Any, to_a_gap: bool, one_run: bool
 ) -> ConvexRoute | None:

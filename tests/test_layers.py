@@ -10,7 +10,7 @@ PACKAGE = Path(cvxcubic.__file__).parent
 #: Each part imports only from itself and from the parts on earlier lines.
 LAYERS = [
     {"errors", "moved"},
-    {"arrays", "arguments", "deadline", "extras"},
+    {"arrays", "arguments", "deadline", "extras", "trees"},
     {"batch", "polyhedra"},
     {"cone", "matrices"},
     {"results"},
@@ -20,6 +20,7 @@ LAYERS = [
     {"methods", "convex", "sparse"},
     {"point", "inputs"},
     {"front", "routes"},
+    {"questions"},
     {"problem"},
     {"paper"},
     {"study", "teaching"},

@@ -1,18 +1,22 @@
 """The point of a convex model that exceeds a target the least, in the worst of the cone's rows."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.optimize import linprog
 
-from cvxcubic.arrays import Array
+from cvxcubic.arrays import EPS, Array
 from cvxcubic.convex.compiled import Compiled
 from cvxcubic.convex.frame import fitted_frame
 from cvxcubic.convex.oracle import Choices, ConicOracle
 from cvxcubic.convex.points import PointReader
 from cvxcubic.convex.solvers.reply import Verdict
+from cvxcubic.convex.solvers.through_cvxpy import Unsuitable
 from cvxcubic.convex.solving import CheckedSolver, Task
 from cvxcubic.convex.support import Request, Support
+from cvxcubic.engine.goal import Goal
+from cvxcubic.model.convex.model import ConvexModel
 from cvxcubic.results.solution import Stats
 
 #: Solves aim for this share of the tolerance: x is only as accurate as the square root.
@@ -21,6 +25,10 @@ AIM = 1e-5
 MOST_ROUNDS = 3
 #: Column generation gains a digit in about two solves for each objective.
 MOST_COLUMNS = 200
+#: In logarithms a goal's ray is a curve, which is followed by at most this many tangents, until it
+#: moves by the second share. One move takes at most the third share off a positive value.
+MOST_TANGENTS, SETTLED, KEPT_POSITIVE = 30, 1e-6, 0.9
+_FINAL = Verdict.INFEASIBLE, Verdict.UNBOUNDED, Verdict.OUT_OF_TIME
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,18 +59,85 @@ class Aimed:
         return bool(abs(ours.weights @ (theirs.costs - ours.costs)) <= self.tol)
 
 
-def by_epigraph(
-    compiled: Compiled, generators: Array, target: Array | None, choices: Choices, stats: Stats
-) -> Aimed:
-    """One solve, unless the first units prove too coarse. Without a target, of a weighted sum.
+class ConvexAimer:
+    """Attains goals for the costs of one model, which it compiles at most once in each form."""
 
-    With a target, every cost of `compiled` must be linear in z.
+    def __init__(
+        self, model: ConvexModel, geometric: bool, generators: Array, choices: Choices, stats: Stats
+    ) -> None:
+        self.model, self.geometric, self.generators = model, geometric, generators
+        self.choices, self.stats = choices, stats
+
+    def anywhere(self) -> Aimed:
+        """Some efficient point."""
+        compiled = Compiled(self.model, geometric=self.geometric, quadratic=True)
+        aimed = by_epigraph(compiled, self.generators, None, self.choices, self.stats)
+        if aimed.is_accurate or aimed.support.verdict in (Verdict.INFEASIBLE, Verdict.OUT_OF_TIME):
+            self.stats.method = "weighted-sum"
+            return aimed
+        # One weighted sum can be unbounded although there are efficient points.
+        return self.at_costs(Goal(np.zeros(self.model.p)))
+
+    def at(self, goal: Goal) -> Aimed:
+        """The goal is for the objectives themselves, also where the costs are their logarithms."""
+        if not self.geometric:
+            return self.at_costs(goal)
+        signs, place = self.model.signs, goal.target
+        for _ in range(MOST_TANGENTS):
+            scales = None if goal.scales is None else goal.scales / np.abs(place)
+            aimed = self.at_costs(Goal(signs * np.log(signs * place), scales))
+            if goal.scales is None or aimed.support.costs is None:
+                break
+            # Newton's method for where the ray from the target meets the front.
+            f = aimed.reader.compiled.objectives(aimed.support.costs)
+            normal = aimed.support.weights / np.abs(f)
+            move = goal.scales * (normal @ (f - place)) / (normal @ goal.scales)
+            shares = move / place
+            if np.abs(shares).max() <= SETTLED:
+                break
+            place = place + move * min(1.0, KEPT_POSITIVE / max(-shares.min(), EPS))
+        return aimed
+
+    def at_costs(self, goal: Goal) -> Aimed:
+        stats = self.stats
+        try:
+            aimed = by_epigraph(self._linear_costs, self.generators, goal, self.choices, stats)
+            if aimed.is_accurate or aimed.support.verdict in _FINAL:
+                return aimed
+            inaccurate = aimed
+        except Unsuitable:
+            inaccurate = None
+        stats.add_counts(self.oracle.stats, -1)
+        blended = by_weighted_sums(self.oracle, self.generators, goal)
+        stats.add_counts(self.oracle.stats)
+        if inaccurate is not None and not blended.is_accurate:
+            return inaccurate
+        stats.method, stats.solver = self.oracle.stats.method, self.oracle.stats.solver
+        return blended
+
+    @cached_property
+    def oracle(self) -> ConicOracle:
+        return ConicOracle(self.model, self.geometric, self.choices)
+
+    @cached_property
+    def _linear_costs(self) -> Compiled:
+        return Compiled(self.model, geometric=self.geometric, quadratic=False)
+
+
+def by_epigraph(
+    compiled: Compiled, generators: Array, goal: Goal | None, choices: Choices, stats: Stats
+) -> Aimed:
+    """One solve, unless the first units prove too coarse. Without a goal, of a weighted sum.
+
+    With a goal, every cost of `compiled` must be linear in z.
     """
     form, reader = compiled.form, PointReader(compiled, stats)
     frame, best = fitted_frame(form), None
     centre: Array | None = None
+    target = goal.target if goal else None
     for _ in range(MOST_ROUNDS):
         scales = np.abs(generators) @ frame.objective_scales
+        scales = goal.row_scales(generators, scales) if goal else scales
         rows = generators / scales[:, None]
         if target is None:
             solver, weights = CheckedSolver(choices.setting(form, frame), stats), rows.mean(axis=0)
@@ -89,12 +164,13 @@ def by_epigraph(
     return best
 
 
-def by_weighted_sums(oracle: ConicOracle, generators: Array, target: Array) -> Aimed:
+def by_weighted_sums(oracle: ConicOracle, generators: Array, goal: Goal) -> Aimed:
     """Column generation (Dantzig and Wolfe), for a solver that cannot put a quadratic in a cone.
 
     A small linear program blends the points so far, and its duals are the next weights.
     """
-    scales, tol = np.abs(generators) @ oracle.cost_scales, oracle.tol
+    scales = goal.row_scales(generators, np.abs(generators) @ oracle.cost_scales)
+    target, tol = goal.target, oracle.tol
     rows = generators / scales[:, None]
     points: list[Support] = []
     weights = rows.mean(axis=0)

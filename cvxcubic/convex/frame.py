@@ -19,6 +19,9 @@ LOOSE_BOUND_WEIGHT = 1e-4
 #: An entry this far from the fit, in natural logarithms, counts half in the next fit.
 OUTLIER = 3.0
 MOST_FITS = 4
+#: If an entry is this far above the fit, tiny ones have outvoted it, as a Gaussian kernel's tails
+#: do. Another fit then discounts those below this share of their row's and column's largest.
+TOO_LARGE, PROMINENT = 6.0, 1e-2
 #: Scales are needed only to within a small factor.
 FIT_TOLERANCE, FIT_ITERATIONS = 1e-4, 60
 #: Pulls a scale that nothing determines towards 1.
@@ -167,9 +170,27 @@ def _fit(
     design = sp.hstack([pick_rows @ all_ties, pick_columns], format="csr")
     priors = np.ones(design.shape[0])
     priors[:count] = np.where(is_loose[entries.row], LOOSE_BOUND_WEIGHT, 1.0)
-    scales = _robust_fit(design, -np.log(np.abs(np.r_[entries.data, diagonals.data])), priors)
+    goals = -np.log(np.abs(np.r_[entries.data, diagonals.data]))
+    scales = _robust_fit(design, goals, priors)
+    if (excess := _worst_excess(design @ scales - goals, priors)) > TOO_LARGE:
+        prominent = priors * np.r_[_prominence(entries), np.ones(diagonals.nnz)]
+        other = _robust_fit(design, goals, prominent)
+        scales = other if _worst_excess(design @ other - goals, priors) < excess else scales
     shift = scales[-1]
     return ties @ scales[:m] + shift, scales[total_rows:-1] - shift
+
+
+def _worst_excess(misses: Array, priors: Array) -> float:
+    return float(misses[priors == 1].max(initial=0.0))
+
+
+def _prominence(entries: Any) -> Array:
+    """A weight that falls with an entry's share of the largest in its row and in its column."""
+    sizes, (of_rows, of_columns) = np.abs(entries.data), map(np.zeros, entries.shape)
+    np.maximum.at(of_rows, entries.row, sizes)
+    np.maximum.at(of_columns, entries.col, sizes)
+    shares = sizes / np.minimum(of_rows[entries.row], of_columns[entries.col])
+    return np.minimum(shares / PROMINENT, 1.0)
 
 
 def _picker(indices: Array, size: int) -> Any:

@@ -11,11 +11,10 @@ from cvxcubic.cone import Cone
 from cvxcubic.deadline import OutOfTime, keeping
 from cvxcubic.engine.driver import Outcomes
 from cvxcubic.engine.history import asks_to_stop
-from cvxcubic.engine.runs import Ending
 from cvxcubic.errors import EvaluationError
 from cvxcubic.front.progress import progress_bar
 from cvxcubic.front.solutions import solutions_of
-from cvxcubic.front.verdict import cut_short, verdict
+from cvxcubic.front.verdict import stopped_by, verdict
 from cvxcubic.front.waves import Stopped, Waves
 from cvxcubic.point.start import NoStart
 from cvxcubic.results.front import Front, FrontStatus
@@ -28,8 +27,6 @@ _WITHOUT_START = {
     Status.INFEASIBLE: FrontStatus.INFEASIBLE,
     Status.TIME_LIMIT: FrontStatus.TIME_LIMIT,
 }
-_OUT_OF_TIME = FrontStatus.TIME_LIMIT, cut_short("Stopped at the time limit.")
-_BY_CALLBACK = FrontStatus.INTERRUPTED, cut_short("Stopped by the callback.")
 
 
 def build_front(
@@ -77,14 +74,8 @@ def build_front(
             search.run(starts)
     except NoStart as finding:
         early = _WITHOUT_START.get(finding.status, FrontStatus.FAILED), str(finding)
-    except Stopped as stop:
-        early = _OUT_OF_TIME if stop.ending == Ending.TIME_LIMIT else _BY_CALLBACK
-    except OutOfTime:
-        early = _OUT_OF_TIME
-    except KeyboardInterrupt:
-        early = FrontStatus.INTERRUPTED, cut_short("Interrupted.")
-    except EvaluationError as error:
-        raised, early = error, (FrontStatus.INTERRUPTED, cut_short("A function raised an error."))
+    except (Stopped, OutOfTime, KeyboardInterrupt, EvaluationError) as stop:
+        early, raised = stopped_by(stop), stop if isinstance(stop, EvaluationError) else None
     else:
         early = None
         if bar is not None:

@@ -5,7 +5,6 @@ wanted points are laid out along the pieces, and a run is aimed at each.
 """
 
 import numpy as np
-from scipy.optimize import isotonic_regression
 
 from cvxcubic.arrays import EPS, Array
 from cvxcubic.batch import norms
@@ -13,6 +12,7 @@ from cvxcubic.engine.runs import Jobs
 from cvxcubic.front.archive import ARM_SLOPE, Archive
 from cvxcubic.front.branches import LEAP, LEAP_RATIO
 from cvxcubic.front.sampling import Ground
+from cvxcubic.front.selection import nearest_distinct
 
 #: Points are spaced for the most hypervolume, but nowhere less densely than this share of the
 #: densest part.
@@ -259,16 +259,7 @@ class Curve:
         if self.n_points == 1:
             return order[[positions.sum(axis=1).argmin()]]
         places, wanted, _ = self._layout(positions, lengths, self._history(positions)[1])
-        nearest = np.round(np.interp(wanted, places, np.arange(len(places))))
-        # Distinct indices in order are those that never fall once their rank is taken off.
-        rank = np.arange(len(nearest))
-        spare = np.round(isotonic_regression(nearest - rank).x).astype(int)
-        spare = np.clip(spare, 0, len(order) - len(rank))
-        spare[0], spare[-1] = 0, len(order) - len(rank)
-        chosen = np.zeros(len(order), dtype=bool)
-        chosen[spare + rank] = True
-        chosen[(~chosen).nonzero()[0][: self.n_points - chosen.sum()]] = True
-        return order[chosen]
+        return order[nearest_distinct(places, wanted)]
 
 
 def _costs(positions: Array, lengths: Array, jump: Array) -> Array:

@@ -19,7 +19,7 @@ from cvxcubic.front.failures import is_missed
 from cvxcubic.front.population import Population
 from cvxcubic.front.sampling import Sampler
 from cvxcubic.front.selection import farthest_first, leads, most_novel, novelty, undominated
-from cvxcubic.front.waves import FIRST_ITERATIONS, LATER_ITERATIONS, Stopped, Waves, joined
+from cvxcubic.front.waves import FIRST_ITERATIONS, LATER_ITERATIONS, Waves
 from cvxcubic.front.workers import WorkerPool
 from cvxcubic.model.model import Model
 from cvxcubic.point.start import default_point, find_start
@@ -103,7 +103,7 @@ class Search(Waves):
             self._cuts += rim_cuts(self.archive, self.pool, self._limits(LATER_ITERATIONS))
         elif len(self.archive) and not self.seems_rough:
             units = self.model.unit[: self.model.layout.size]
-            self._aligned = on_one_branch(self.archive, self.selection(), units, self._try)
+            self._aligned = on_one_branch(self.archive, self.selection(), units, self.attempt)
 
     def at_work(self) -> AbstractContextManager[None]:
         return self.pool.at_work(self.deadline)
@@ -253,14 +253,11 @@ class Search(Waves):
             least_progress=LEAST_PROGRESS if self.model.may_be_rough else 0.0,
         )
 
-    def _try(self, jobs: Jobs) -> Outcomes:
-        """Run jobs that the front can do without, so that none counts as a failure."""
-        outcomes = joined(list(self.pool.run(jobs, self._limits(LATER_ITERATIONS))))
-        if outcomes.interrupted:
-            raise KeyboardInterrupt
-        if outcomes.out_of_time:
-            raise Stopped(Ending.TIME_LIMIT)
-        return outcomes
+    def _spare_outcomes(self, jobs: Jobs, limits: RunLimits) -> Iterator[Outcomes]:
+        for outcomes in self.pool.run(jobs, limits):
+            if self.is_convex:
+                self._cuts.append(cuts_of(outcomes.take(has_converged(outcomes.ending))))
+            yield outcomes
 
     def _outcomes(self, jobs: Jobs, limits: RunLimits) -> Iterator[Outcomes]:
         for outcomes in self.pool.run(jobs.replace(x=self.sampler.off_edges(jobs.x)), limits):

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import moocore
 import numpy as np
+from scipy.optimize import isotonic_regression
 from scipy.spatial import KDTree
 
 from cvxcubic.arrays import Array
@@ -45,6 +46,17 @@ def farthest_first(positions: Array, count: int, first: Array) -> Array:
         distance = np.minimum(distance, norms(positions - positions[chosen[taken]]))
         distance[chosen[taken]] = -1.0
     return np.array(chosen, dtype=int)
+
+
+def nearest_distinct(places: Array, wanted: Array) -> Array:
+    """As many indices of the rising `places` as are wanted, each near its own, with both ends."""
+    nearest = np.round(np.interp(wanted, places, np.arange(len(places))))
+    # Distinct indices in order are those that never fall once their rank is taken off.
+    rank = np.arange(len(nearest))
+    spare = np.round(isotonic_regression(nearest - rank).x).astype(int)
+    spare = np.clip(spare, 0, len(places) - len(rank))
+    spare[0], spare[-1] = 0, len(places) - len(rank)
+    return spare + rank
 
 
 def undominated(candidates: Array, known: Array) -> Array:

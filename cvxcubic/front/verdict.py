@@ -1,9 +1,11 @@
 """A front's status, and a message that says what it may lack and why."""
 
 from cvxcubic.arrays import Array
+from cvxcubic.deadline import OutOfTime
 from cvxcubic.engine.driver import Outcomes
 from cvxcubic.engine.runs import Ending
-from cvxcubic.front.waves import Waves
+from cvxcubic.errors import EvaluationError
+from cvxcubic.front.waves import Stopped, Waves
 from cvxcubic.results.display import count, named_rows
 from cvxcubic.results.front import FrontStatus
 
@@ -19,6 +21,17 @@ def cut_short(reason: str, *, has_ends: bool = False) -> str:
         f"{reason} These are the points found so far{doubt}; pass this front as starts= to "
         "continue."
     )
+
+
+def stopped_by(cause: BaseException) -> tuple[FrontStatus, str]:
+    """The status and message of a search that this exception ended."""
+    if isinstance(cause, Stopped) and cause.ending == Ending.CALLBACK:
+        return FrontStatus.INTERRUPTED, cut_short("Stopped by the callback.")
+    if isinstance(cause, Stopped | OutOfTime):
+        return FrontStatus.TIME_LIMIT, cut_short("Stopped at the time limit.")
+    is_error = isinstance(cause, EvaluationError)
+    reason = "A function raised an error." if is_error else "Interrupted."
+    return FrontStatus.INTERRUPTED, cut_short(reason)
 
 
 def unbounded(rows: str, size: int) -> tuple[FrontStatus, str]:

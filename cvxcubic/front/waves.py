@@ -102,6 +102,18 @@ class Waves(ABC):
         none = Jobs.descents(np.zeros((0, self.model.layout.size)), self.archive.generators)
         return self.selection() if len(self.archive) else Outcomes.unstarted(none, Ending.RUNNING)
 
+    def attempt(self, jobs: Jobs) -> Outcomes:
+        """Run jobs that the archive can do without, so that none counts as a failure."""
+        outcomes = joined(list(self._spare_outcomes(jobs, self._limits(LATER_ITERATIONS))))
+        if outcomes.interrupted:
+            raise KeyboardInterrupt
+        if outcomes.out_of_time:
+            raise Stopped(Ending.TIME_LIMIT)
+        return outcomes
+
+    def _spare_outcomes(self, jobs: Jobs, limits: RunLimits) -> Iterator[Outcomes]:
+        return self._outcomes(jobs, limits)
+
     def _new_filler(self, ground: Ground) -> Curve | Surface:
         shape = Curve if len(self.archive.generators) == 2 else Surface
         return shape(self.archive, ground, self.n_points)

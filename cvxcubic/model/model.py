@@ -192,6 +192,10 @@ class Source(Protocol):
     variables: list[cp.Variable]
 
     @property
+    def signs(self) -> Array:
+        """1 for an objective that is minimized, -1 for one that is maximized."""
+
+    @property
     def twins(self) -> Sequence[cp.Variable]:
         """Further objects with those variables' ids, which CVXPY takes for the same variables."""
 
@@ -203,6 +207,12 @@ class Source(Protocol):
 
     def polyhedral_model(self) -> Model | None:
         """Likewise the model with hidden variables in place of its conic part, if there is one."""
+
+    def limited(self, indices: Array, costs: Array) -> "Source":
+        """The problem with these objectives, in minimization form, held to at most these costs.
+
+        The new constraints follow the user's.
+        """
 
     def tracing_failure(self) -> str | None:
         """Why a function of the user's could not be traced."""

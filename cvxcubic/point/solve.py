@@ -7,6 +7,7 @@ import numpy as np
 from cvxcubic.arrays import Array
 from cvxcubic.deadline import OutOfTime, keeping
 from cvxcubic.engine.driver import RunLimits, drive
+from cvxcubic.engine.goal import Goal
 from cvxcubic.engine.history import Recorder
 from cvxcubic.engine.messages import describe
 from cvxcubic.engine.runs import Context, Ending, Jobs, Method
@@ -22,9 +23,9 @@ def solve_one(
     x0: Array,
     limits: RunLimits,
     recorder: Recorder,
-    target: Array | None = None,
+    goal: Goal | None = None,
 ) -> Solution:
-    """Run the method from x0, or a feasible point near it. The target is in minimization form."""
+    """Run the method from x0, or a feasible point near it."""
     began = time.perf_counter()
     model, stats = context.evaluator.model, context.evaluator.stats
     x, f = np.full(model.layout.size, np.nan), np.full(model.p, np.nan)
@@ -35,8 +36,8 @@ def solve_one(
         with keeping(limits.deadline):
             jobs = (
                 Jobs.descents(x[None], generators)
-                if target is None
-                else _aim(context, x, generators, target)
+                if goal is None
+                else _aim(context, x, generators, goal)
             )
         end = drive(model, method, jobs, limits, recorder)
     except NoStart as finding:
@@ -75,15 +76,17 @@ def solve_one(
     )
 
 
-def _aim(context: Context, x: Array, generators: Array, target: Array) -> Jobs:
+def _aim(context: Context, x: Array, generators: Array, goal: Goal) -> Jobs:
     """The job of reaching the target from x.
 
-    Each row is divided by how much it changes near x, so that units do not pick the point.
+    Without scales, each row is divided by how much it changes near x, so that units do not pick
+    the point.
     """
     evaluator = context.evaluator
     with np.errstate(all="ignore"):
         points = evaluator.points(x[None])
         hessians = evaluator.hessians(x[None], generators[None])
         derivatives = row_derivatives(evaluator, points, generators[None], hessians)
-        scaled = generators / Scaler(evaluator).for_step(points, derivatives).row_sizes[0][:, None]
-    return Jobs(x=x[None], generators=scaled[None], targets=(scaled @ target)[None])
+        sizes = Scaler(evaluator).for_step(points, derivatives).row_sizes[0]
+        scaled = generators / goal.row_scales(generators, sizes)[:, None]
+    return Jobs(x=x[None], generators=scaled[None], targets=(scaled @ goal.target)[None])

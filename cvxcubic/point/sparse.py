@@ -11,6 +11,7 @@ from cvxcubic.arrays import Array, violations
 from cvxcubic.convex.solvers.reply import Verdict
 from cvxcubic.deadline import OutOfTime
 from cvxcubic.engine.driver import RunLimits
+from cvxcubic.engine.goal import Goal
 from cvxcubic.engine.history import Recorder
 from cvxcubic.engine.messages import describe
 from cvxcubic.engine.runs import Ending
@@ -91,16 +92,16 @@ def solve_sparse(
     x0: Array,
     limits: RunLimits,
     recorder: Recorder,
-    target: Array | None = None,
+    goal: Goal | None = None,
 ) -> Solution:
-    """Run from x0, or a feasible point near it. The target is in minimization form."""
+    """Run from x0, or a feasible point near it."""
     began, model, stats = time.perf_counter(), runner.model, runner.stats
     x, f = np.full(model.layout.size, np.nan), np.full(model.p, np.nan)
     weights, criticality, run = f.copy(), np.inf, None
     try:
         with threadpool_limits(1):
             start = sparse_start(runner, x0[None], limits.deadline, np.random.default_rng(0))
-            run = _run(runner, generators, (x0, start), limits, recorder, target)
+            run = _run(runner, generators, (x0, start), limits, recorder, goal)
     except NoStart as finding:
         status, message = finding.status, str(finding)
     except OutOfTime:
@@ -140,7 +141,7 @@ def _run(
     starts: Sequence[Array],
     limits: RunLimits,
     recorder: Recorder,
-    target: Array | None,
+    goal: Goal | None,
 ) -> Run:
     """`starts` are the user's, and the point inside the constraints that it led to."""
     model, objectives, own = runner.model, runner.program.f, slice(runner.model.layout.size)
@@ -153,11 +154,12 @@ def _run(
             return recorder.record(entry)
 
     with np.errstate(all="ignore"):
-        scaled = generators / (np.abs(generators) @ runner.variation(inside))[:, None]
+        sizes = np.abs(generators) @ runner.variation(inside)
+        scaled = generators / (goal.row_scales(generators, sizes) if goal else sizes)[:, None]
         given = model.whole(starts[0])
         first = given if _is_feasible(runner, given, inside) else model.tightened(inside[:-1])
     watch(first, np.inf, None)
-    task = scaled, scaled @ (first[objectives] if target is None else target)
+    task = scaled, scaled @ (goal.target if goal else first[objectives])
     for weight in (COLD, FAINT):
         left = RunLimits(limits.iterations - len(history) + 1, limits.deadline)
         run = runner.run(inside, task, left, weight=weight, watch=watch)

@@ -2,11 +2,15 @@
 
 import moocore
 import numpy as np
+from scipy.optimize import isotonic_regression
 
 from cvxcubic.arrays import EPS, Array
 
 #: How far a point must bulge past the front's ends, as a share of the ranges, to be a knee.
 LEAST_BULGE = 0.05
+#: On log axes the tails take up much of the ranges, so a smaller bulge counts. The corner lies
+#: within the second share of them from the deepest point.
+LEAST_LOG_BULGE, CORNER_REACH = 0.01, 0.15
 
 
 def spans(costs: Array) -> Array:
@@ -27,6 +31,33 @@ def knee_index(costs: Array) -> int:
     if totals.min() <= totals[ends].min() - LEAST_BULGE:
         return int(np.lexsort([scaled.max(axis=1), totals])[0])
     return int(np.lexsort([totals, scaled.max(axis=1)])[0])
+
+
+def corner_index(logs: Array) -> int:
+    """The knee of points on log axes. A curve's is its sharpest bend, as for Hansen's L-curve.
+
+    The bend is sought around the point that lies deepest under the curve's chords, so that neither
+    a wiggle nor a tail is taken for it.
+    """
+    if logs.shape[1] != 2 or len(logs) < 3 or not np.isfinite(spans(logs)).all():
+        return knee_index(logs)
+    scaled = (logs - logs.min(axis=0)) / spans(logs)
+    along, order = np.unique(scaled @ [1, -1], return_index=True)
+    heights = scaled[order].sum(axis=1)
+    steps = np.diff(along)
+    roof = isotonic_regression(np.diff(heights) / steps, weights=steps, increasing=False).x
+    depths = heights[0] + np.r_[0.0, np.cumsum(roof * steps)] - heights
+    if depths.max() < LEAST_LOG_BULGE:
+        return int(scaled.max(axis=1).round(9).argmin())
+    turns, lengths = bends(logs[order])
+    is_near = np.abs(along - along[depths.argmax()])[1:-1] <= CORNER_REACH
+    return int(order[1 + np.where(is_near, turns / lengths, -np.inf).argmax()])
+
+
+def bends(curve: Array) -> tuple[Array, Array]:
+    """At each inner point: the angle of the curve's turn to the left, and the sides' length."""
+    sides = np.diff(curve, axis=0) @ [1, 1j]
+    return np.angle(sides[1:] / sides[:-1]), np.abs(sides[1:]) + np.abs(sides[:-1])
 
 
 def nearest_index(costs: Array, target: Array) -> int:

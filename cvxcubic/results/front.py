@@ -12,12 +12,13 @@ from numpy.typing import ArrayLike
 from cvxcubic.arrays import Array, finite_array
 from cvxcubic.cone import Cone
 from cvxcubic.errors import ArgumentError
-from cvxcubic.results import choosing, export, files, labels, plots, storage
+from cvxcubic.results import choosing, explorer, export, files, labels, paths, plots, storage
 from cvxcubic.results.bound import OuterBound
 from cvxcubic.results.display import count, html_table, objective_index, sense
 from cvxcubic.results.duals import look_up_dual
 from cvxcubic.results.layout import Layout
-from cvxcubic.results.solution import Solution, Stats, look_up, rates_from_weights
+from cvxcubic.results.lookup import Key, look_up
+from cvxcubic.results.solution import Solution, Stats, rates_from_weights
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,10 +28,33 @@ ObjectiveValues = ArrayLike | Mapping[str, float]
 
 
 class FrontStatus(StrEnum):
-    """How the search for a front ended. Each member equals its string."""
+    """How the search for a front ended. Each member equals its string.
+
+    Attributes
+    ----------
+    COMPLETE
+        The ends were reached and the gaps filled. A non-convex front can still miss a piece.
+    INCOMPLETE
+        An end was not reached, a gap was left unfilled, or some points are unverified.
+    TIME_LIMIT, INTERRUPTED
+        It was stopped, and holds the points found until then.
+    INFEASIBLE
+        It was proved that no point meets the constraints and limits.
+    UNBOUNDED
+        An objective kept improving without limit.
+    FAILED
+        No point was found, which does not prove that there is none.
+
+    Examples
+    --------
+    >>> import cvxpy as cp, cvxcubic as cc
+    >>> x = cp.Variable(name="x")
+    >>> front = cc.VectorProblem({"a": x**2, "b": (x - 2) ** 2}).pareto_front(9)
+    >>> front.status == "complete"
+    True
+    """
 
     COMPLETE = "complete"
-    #: An end was not reached, or a gap was left unfilled.
     INCOMPLETE = "incomplete"
     TIME_LIMIT = "time_limit"
     INTERRUPTED = "interrupted"
@@ -47,11 +71,47 @@ class _OutOfRange(ArgumentError, IndexError):
 
 
 class Front:
-    """A sequence of `Solution`s that trade the objectives against each other.
+    """A sequence of points that trade the objectives against each other.
 
-    `front[i]` is a point; a slice, a mask or a list of positions gives a smaller `Front`;
-    `front[variable]` and `front["name"]` give a variable's or an objective's values, one row a
-    point. The array attributes are read-only.
+    Get one from `VectorProblem.pareto_front` or `Front.load`. ``front[i]`` is a `Solution`. A
+    slice, a mask or a list of positions gives a smaller `Front`. A variable, any CVXPY expression
+    of the variables, a name or a column of `to_frame` gives its values, one row a point.
+    Parameters in an expression have their present values. The arrays are read-only.
+
+    Attributes
+    ----------
+    f : ndarray, shape (N, p)
+        The objectives, in your signs and units, sorted by the first.
+    x : ndarray, shape (N, n)
+        The variables, flattened as in `Solution`.
+    weights : ndarray, shape (N, p)
+        Each point's weights.
+    criticality, statuses : ndarray, shape (N,)
+        What was checked at each point.
+    status : FrontStatus
+        How the search ended.
+    message : str
+        The status in words, with what the front may lack.
+    names : tuple of str
+        The objectives' names.
+    signs : ndarray, shape (p,)
+        1 for an objective that is minimized, -1 for one that is maximized.
+    cone : Cone
+        The order that the points are efficient in.
+    spacing : str
+        ``"linear"`` or ``"log"``: the axes that `knee`, `nearest` and the plots use.
+    stats : Stats
+        The work behind the front.
+
+    Examples
+    --------
+    >>> import cvxpy as cp, cvxcubic as cc
+    >>> x = cp.Variable(name="x")
+    >>> front = cc.VectorProblem({"a": x**2, "b": (x - 2) ** 2}).pareto_front(9)
+    >>> front[x].shape, front["a"].shape, front[cp.abs(x - 1)].round(3).max().item()
+    ((9,), (9,), 1.0)
+    >>> front.ideal.round(3).tolist(), front.nadir.round(3).tolist()
+    ([0.0, 0.0], [4.0, 4.0])
     """
 
     def __init__(
@@ -66,17 +126,17 @@ class Front:
         cone: Cone,
         stats: Stats,
         bound: OuterBound | None = None,
+        spacing: str = "linear",
     ) -> None:
+        self.spacing = spacing
         self._solutions = tuple(solutions)
         self.status = FrontStatus(status)
         self.message = message
         self.names = tuple(names)
-        #: 1 for an objective that is minimized, -1 for one that is maximized.
         self.signs = np.array(signs, dtype=float)
         self.layout = layout
         self.cone = cone
         self.stats = stats
-        #: Half-spaces that hold every feasible outcome, if the problem is provably convex.
         self.bound = bound
         p = len(self.names)
         if self.signs.shape != (p,) or cone.dim != p:
@@ -84,11 +144,8 @@ class Front:
                 f"There are {p} names, {self.signs.size} signs and a cone of dimension "
                 f"{cone.dim}. Give one of each for every objective."
             )
-        #: Shape (N, n): the variables, flattened as in `Solution.x`.
         self.x = self._stack("x", layout.size)
-        #: Shape (N, p): the objectives in the user's signs and units.
         self.f = self._stack("f", p)
-        #: Shape (N, p), (N,) and (N,): each point's `weights`, `criticality` and `status`.
         self.weights = self._stack("weights", p)
         self.criticality = self._stack("criticality")
         self.statuses = np.array([str(point.status) for point in self._solutions], dtype=str)
@@ -116,10 +173,10 @@ class Front:
     @overload
     def __getitem__(self, key: slice | list[int] | list[bool] | Array) -> "Front": ...
     @overload
-    def __getitem__(self, key: cp.Variable | str) -> Array: ...
+    def __getitem__(self, key: Key) -> Any: ...
     def __getitem__(self, key: Any) -> Any:
-        if isinstance(key, cp.Variable | str):
-            return look_up(key, self.x, self.f, self.layout, self.names)
+        if isinstance(key, Key):
+            return look_up(key, self, self.statuses)
         if isinstance(key, bool) or not isinstance(key, int | np.integer | slice | list | range):
             key = _array_key(key)
         try:
@@ -133,7 +190,22 @@ class Front:
             raise ArgumentError("Give a flat list of positions, not a nested one.")
         if chosen.ndim == 0:
             return self._solutions[chosen]
-        return Front([self._solutions[index] for index in chosen], **self._description())
+        return changed(self, [self._solutions[index] for index in chosen])
+
+    @property
+    def ideal(self) -> Array:
+        """Each objective's best value on the front, in your signs. NaN if the front is empty."""
+        return self._extremes(np.min)
+
+    @property
+    def nadir(self) -> Array:
+        """Each objective's worst value on the front, in your signs. NaN if the front is empty."""
+        return self._extremes(np.max)
+
+    def _extremes(self, choose: Any) -> Array:
+        if not len(self):
+            return np.full(len(self.names), np.nan)
+        return self.signs * choose(self.f * self.signs, axis=0)
 
     @property
     def gap(self) -> float | None:
@@ -152,18 +224,54 @@ class Front:
             return self.bound.gap(self.f * self.signs, self.cone)
 
     def dual(self, constraint: cp.Constraint | int | str) -> Any:
-        """Each point's `Solution.dual`, one row a point."""
+        """Each point's multiplier of a constraint, as `Solution.dual` gives it.
+
+        Parameters
+        ----------
+        constraint : cvxpy.Constraint, int or str
+            The constraint, its position in the problem's list, or its label.
+
+        Returns
+        -------
+        ndarray or list of ndarray
+            One row a point. A cone has one array for each of its arguments.
+
+        Examples
+        --------
+        >>> import cvxpy as cp, cvxcubic as cc
+        >>> x = cp.Variable(name="x")
+        >>> cap = x <= 1
+        >>> front = cc.VectorProblem([x**2, (x - 2) ** 2], [cap]).pareto_front(5)
+        >>> front.dual(cap).shape
+        (5,)
+        """
         self._require_points("multipliers")
         return look_up_dual(constraint, [point.duals for point in self], stacked=True)
 
     def hypervolume(self, ref: ObjectiveValues | None = None) -> float:
-        """The volume of objective space between the points and `ref`, in the user's units.
+        """The volume of objective space between the points and `ref`, in your units.
 
-        `ref` is a bad outcome in the user's signs: high for a minimized objective, low for a
-        maximized one. Points that do not beat it in every objective add nothing. The default is
-        each objective's worst value plus a tenth of its range (plus 1 if it is constant), so
-        give `ref` to compare two fronts. The volume is always the usual one, of a union of boxes:
-        another cone decides which points are on the front, not how they are measured.
+        It is always the usual volume, of a union of boxes: another cone decides which points are on
+        the front, not how they are measured.
+
+        Parameters
+        ----------
+        ref : array_like or dict, optional
+            A bad outcome in your signs. Points that do not beat it in every objective add nothing.
+            The default is each objective's worst value plus a tenth of its range (plus 1 if it is
+            constant), so give `ref` to compare two fronts.
+
+        Returns
+        -------
+        float
+
+        Examples
+        --------
+        >>> import cvxpy as cp, cvxcubic as cc
+        >>> x = cp.Variable(name="x")
+        >>> front = cc.VectorProblem({"a": x**2, "b": (x - 2) ** 2}).pareto_front(9)
+        >>> round(front.hypervolume({"a": 4, "b": 4}))
+        13
         """
         costs = self.f * self.signs
         if ref is None:
@@ -179,24 +287,73 @@ class Front:
     def knee(self) -> Solution:
         """The best compromise, whatever the units.
 
-        With each objective scaled from 0 (best) to 1 (worst) over the front, it is the point of
-        least sum. If that beats the front's ends by less than 0.05, as on a flat or concave front,
-        there is no true knee, and it is the point whose worst scaled objective is least.
+        With each objective scaled from 0 (best) to 1 (worst), it is the point of least sum. If that
+        beats the ends by less than 0.05, as on a flat or concave front, there is no true knee, and
+        it is the point whose worst scaled objective is least. A front with ``spacing="log"`` is
+        judged on log axes, where two objectives have their knee at the sharpest bend: the corner of
+        an L-curve.
+
+        Returns
+        -------
+        Solution
+
+        Examples
+        --------
+        >>> import cvxpy as cp, cvxcubic as cc
+        >>> x = cp.Variable(name="x")
+        >>> front = cc.VectorProblem({"a": x**2, "b": (x - 2) ** 2}).pareto_front(9)
+        >>> front.knee()[x].round(1).item()
+        1.0
         """
         self._require_points("knee")
+        shown = np.flatnonzero((self.f > 0).all(axis=1) & (self.spacing == "log"))
+        if len(shown):
+            return self._solutions[shown[choosing.corner_index(self.signs * np.log(self.f[shown]))]]
         return self._solutions[choosing.knee_index(self.f * self.signs)]
 
     def nearest(self, target: ObjectiveValues) -> Solution:
-        """The point closest to `target`, with each objective measured by its range on the front.
+        """The point closest to a target, with each objective measured by its range on the front.
 
-        `target` has a value for every objective, or is a dict or Series by name for some of them.
+        Parameters
+        ----------
+        target : array_like, dict or Series
+            A value for every objective, or for some of them by name.
+
+        Returns
+        -------
+        Solution
+            One of these points. `VectorProblem.best` finds the exact point at a limit.
+
+        Examples
+        --------
+        >>> import cvxpy as cp, cvxcubic as cc
+        >>> x = cp.Variable(name="x")
+        >>> front = cc.VectorProblem({"a": x**2, "b": (x - 2) ** 2}).pareto_front(9)
+        >>> front.nearest({"a": 4})[x].round(3).item()
+        2.0
         """
         given, values = self._objective_values(target, "target")
         self._require_points("nearest point")
-        return self._solutions[choosing.nearest_index(self.f[:, given], values)]
+        f = self.f[:, given]
+        if self.spacing == "log" and (f > 0).all() and (values > 0).all():
+            f, values = np.log(f), np.log(values)
+        return self._solutions[choosing.nearest_index(f, values)]
 
     def exchange_rates(self) -> Array:
-        """Shape (N, p, p): each point's `Solution.exchange_rates()`."""
+        """Each point's `Solution.exchange_rates`.
+
+        Returns
+        -------
+        ndarray, shape (N, p, p)
+
+        Examples
+        --------
+        >>> import cvxpy as cp, cvxcubic as cc
+        >>> x = cp.Variable(name="x")
+        >>> front = cc.VectorProblem({"a": x**2, "b": (x - 2) ** 2}).pareto_front(9)
+        >>> front.exchange_rates()[4, 0, 1].round().item()
+        -1.0
+        """
         return rates_from_weights(self.weights, self.signs)
 
     def plot(
@@ -204,34 +361,203 @@ class Front:
         ax: "Axes | None" = None,
         *,
         objectives: Sequence[str | int] | None = None,
-        cone: bool = True,
+        cone: bool | None = None,
         band: bool = False,
         **style: Any,
     ) -> "Axes":
-        """Draw the front, or the chosen `objectives` of it, and return the axes.
+        """Draw the objectives. It needs the ``plot`` extra.
 
-        Two objectives give a scatter plot, with the `cone` of outcomes that the knee dominates.
-        Three give a 3-D plot, or on ordinary axes a plot coloured by the third. More give
-        parallel coordinates. `style` goes to matplotlib's `plot`: `color`, `label` and so on.
-        With `band`, a plot of a convex problem's two objectives shades where the true front lies.
+        Two objectives give a scatter plot. Three give a 3-D plot, or on ordinary axes a plot
+        coloured by the third. More give parallel coordinates.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. The default is a new figure.
+        objectives : list of str or int, optional
+            Which to show, and in what order.
+        cone : bool, optional
+            Whether to shade the outcomes that the knee dominates. By default that is done only for
+            a cone that is not the usual one.
+        band : bool
+            Whether to shade where the true front of a convex problem's two objectives lies.
+        **style
+            For matplotlib, such as ``color`` or ``label``. ``c`` colours the points by one number
+            each: an array, an expression or the name of a column.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import cvxpy as cp, cvxcubic as cc
+        >>> x = cp.Variable(name="x")
+        >>> front = cc.VectorProblem({"a": x**2, "b": (x - 2) ** 2}).pareto_front(9)
+        >>> front.plot(c=x).get_xlabel()
+        'a (min)'
         """
         return plots.plot_front(self, ax, objectives, cone, band, style)
 
+    def plot_variables(
+        self,
+        variable: Key | None = None,
+        ax: "Axes | None" = None,
+        *,
+        against: Key | int = 0,
+        labels: Sequence[str] | None = None,
+        stacked: bool | None = None,
+        **style: Any,
+    ) -> "Axes":
+        """Draw variables along the front: a portfolio's composition, or a lasso's path.
+
+        Parameters
+        ----------
+        variable : cvxpy.Expression or str, optional
+            A variable, its name, or any expression. The default is all the variables.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. The default is a new figure.
+        against : int, str or cvxpy.Expression
+            The horizontal axis: an objective's position or name, or any scalar that the front has.
+        labels : list of str, optional
+            A name for each entry, in column-major order. The legend has the ten largest.
+        stacked : bool, optional
+            Areas on top of each other, or else lines. By default entries are stacked if they are
+            nonnegative and have the same sum at every point.
+        **style
+            For matplotlib.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import cvxpy as cp, cvxcubic as cc
+        >>> x = cp.Variable(name="x")
+        >>> front = cc.VectorProblem({"a": x**2, "b": (x - 2) ** 2}).pareto_front(9)
+        >>> front.plot_variables(x, against="b").get_xlabel()
+        'b (min)'
+        """
+        return paths.plot_variables(self, variable, ax, against, (labels, stacked), style)
+
+    def explore(self) -> Any:
+        """An interactive figure of the objectives. It needs the ``interactive`` extra.
+
+        It has a scatter plot and parallel coordinates. Selecting in one filters the other, and a
+        click shows that point's variables, weights and status. A notebook displays it as it is, and
+        in a script its ``show()`` opens a browser.
+
+        Returns
+        -------
+        plotly.graph_objects.Figure
+
+        Examples
+        --------
+        >>> import cvxpy as cp, cvxcubic as cc
+        >>> x = cp.Variable(name="x")
+        >>> front = cc.VectorProblem({"a": x**2, "b": (x - 2) ** 2}).pareto_front(9)
+        >>> [trace.type for trace in front.explore().data]
+        ['scatter', 'parcoords']
+        """
+        return explorer.figure(self)
+
+    def to_html(self, path: files.FilePath) -> None:
+        """Write the figure of `explore` as one page, which needs no network.
+
+        Parameters
+        ----------
+        path : str or pathlib.Path
+            Where to write. If writing fails, a file that is already there stays whole.
+
+        Examples
+        --------
+        >>> import cvxpy as cp, cvxcubic as cc
+        >>> x = cp.Variable(name="x")
+        >>> front = cc.VectorProblem({"a": x**2, "b": (x - 2) ** 2}).pareto_front(9)
+        >>> front.to_html("front.html")
+        """
+        files.write_bytes(path, explorer.figure(self).page().encode("utf-8"))
+
     def to_frame(self) -> "DataFrame":
-        """A pandas table of each point's objectives, variables, weights, criticality and status."""
+        """A table with one row a point. It needs the ``pandas`` extra.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The objectives, each entry of the variables, the weights, criticality and status.
+
+        Examples
+        --------
+        >>> import cvxpy as cp, cvxcubic as cc
+        >>> x = cp.Variable(name="x")
+        >>> front = cc.VectorProblem({"a": x**2, "b": (x - 2) ** 2}).pareto_front(9)
+        >>> list(front.to_frame())
+        ['a', 'b', 'x', 'weight[a]', 'weight[b]', 'criticality', 'status']
+        """
         return export.to_frame(self)
 
     def to_csv(self, path: files.FilePath) -> None:
-        """Write the table of `to_frame()` at full precision. Needs no pandas."""
+        """Write the table of `to_frame` at full precision. It needs no pandas.
+
+        Parameters
+        ----------
+        path : str or pathlib.Path
+            Where to write. If writing fails, a file that is already there stays whole.
+
+        Examples
+        --------
+        >>> import cvxpy as cp, cvxcubic as cc
+        >>> x = cp.Variable(name="x")
+        >>> front = cc.VectorProblem({"a": x**2, "b": (x - 2) ** 2}).pareto_front(9)
+        >>> front.to_csv("front.csv")
+        """
         files.write_bytes(path, export.to_csv(self))
 
     def save(self, path: files.FilePath) -> None:
-        """Write everything to a JSON file. If that fails, a file already there stays whole."""
+        """Write the whole front to a JSON file, which `load` reads.
+
+        Parameters
+        ----------
+        path : str or pathlib.Path
+            Where to write. If writing fails, a file that is already there stays whole.
+
+        Examples
+        --------
+        >>> import cvxpy as cp, cvxcubic as cc
+        >>> x = cp.Variable(name="x")
+        >>> front = cc.VectorProblem({"a": x**2, "b": (x - 2) ** 2}).pareto_front(9)
+        >>> front.save("front.json")
+        """
         files.write_bytes(path, storage.encode(self))
 
     @classmethod
     def load(cls, path: files.FilePath) -> "Front":
-        """Read a file that `save` wrote. Nothing in it is executed."""
+        """Read a file that `save` wrote. Nothing in it is executed.
+
+        Parameters
+        ----------
+        path : str or pathlib.Path
+            The file.
+
+        Returns
+        -------
+        Front
+
+        Raises
+        ------
+        FileFormatError
+            If the file is damaged, of another kind, or from a newer release.
+
+        Examples
+        --------
+        >>> import cvxpy as cp, cvxcubic as cc
+        >>> x = cp.Variable(name="x")
+        >>> front = cc.VectorProblem({"a": x**2, "b": (x - 2) ** 2}).pareto_front(9)
+        >>> front.save("front.json")
+        >>> len(cc.Front.load("front.json"))
+        9
+        """
         return cls(**storage.decode(files.read_bytes(path), str(path), list(FrontStatus)))
 
     def _objective_values(self, values: ObjectiveValues, name: str) -> tuple[list[int], Array]:
@@ -258,7 +584,17 @@ class Front:
             )
 
     def _description(self) -> dict[str, Any]:
-        keys = ("status", "message", "names", "signs", "layout", "cone", "stats", "bound")
+        keys = (
+            "status",
+            "message",
+            "names",
+            "signs",
+            "layout",
+            "cone",
+            "stats",
+            "bound",
+            "spacing",
+        )
         return {key: getattr(self, key) for key in keys}
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -283,6 +619,11 @@ class Front:
         return html_table(title, self.message, ["", *heads, "status"], rows)
 
 
+def changed(front: Front, points: Sequence[Solution] | None = None, **facts: Any) -> Front:
+    """The front with other points, or other values of the constructor's keywords."""
+    return Front(list(front) if points is None else points, **front._description() | facts)
+
+
 def _rebuild(solutions: Sequence[Solution], description: dict[str, Any]) -> Front:
     return Front(solutions, **description)
 
@@ -293,6 +634,6 @@ def _array_key(key: object) -> Array:
         if array.ndim == 1 or array.dtype.kind in "iu":
             return array
     raise ArgumentError(
-        "Index a front with a position, a slice, a flat mask, a list of positions, a cp.Variable "
+        "Index a front with a position, a slice, a flat mask, a list of positions, an expression "
         f"or a name, not with this {type(key).__name__}."
     )

@@ -10,6 +10,7 @@ from cvxcubic.arrays import EPS, Array
 from cvxcubic.errors import ArgumentError
 from cvxcubic.extras import MissingExtra
 from cvxcubic.results.display import objective_index, sense
+from cvxcubic.results.lookup import Key
 
 if TYPE_CHECKING:
     from cvxcubic.results.front import Front
@@ -17,38 +18,95 @@ if TYPE_CHECKING:
 
 Style = dict[str, Any]
 Selection = Sequence[str | int] | None
+#: A longer name is an expression's whole text, which makes no label.
+LONGEST_NAME = 40
+_COLOUR_SCALE = "cmap", "norm", "vmin", "vmax"
 
 
 def plot_front(
-    front: "Front", ax: Any, objectives: Selection, cone: bool, band: bool, style: Style
+    front: "Front", ax: Any, objectives: Selection, cone: bool | None, band: bool, style: Style
 ) -> Any:
-    shown = _selected(objectives, front.names)
+    shown, is_log = _selected(objectives, front.names), front.spacing == "log"
     outline = _band(front, shown) if band else None
-    is_new = ax is None
+    is_new, style = ax is None, dict(style)
     ax = new_axes(ax, len(shown))
+    f, labels = front.f[:, shown], axis_labels(front, shown)
+    shades, shade_name = _shades(front, style)
+    if len(shown) not in (2, 3):
+        scale = {key: style.pop(key) for key in _COLOUR_SCALE if key in style}
+        style = _styled(style, alpha=0.5, linewidth=1)
+        lines = _parallel(ax, f, labels, front.signs[shown], style, is_log)
+        if shades is not None:
+            key = ax.scatter(*np.full((2, len(f)), np.nan), c=shades, **scale)
+            for line, colour in zip(lines, key.to_rgba(shades), strict=True):
+                line.set_color(colour)
+            ax.figure.colorbar(key, ax=ax, label=shade_name)
+        return ax
     if is_new and len(shown) == 3:
         # Face the front: matplotlib's default view sees it edge on.
         east, north, up = front.signs[shown]
         ax.view_init(elev=25, azim=np.degrees(np.arctan2(north * up, east * up)) - 10)
-    f, labels = front.f[:, shown], _labels(front, shown)
-    if len(shown) not in (2, 3):
-        _parallel(ax, f, labels, front.signs[shown], _styled(style, alpha=0.5, linewidth=1))
-        return ax
-    dots = _styled(style, linestyle="none", marker="o", markersize=4)
     if len(shown) == 3 and ax.name != "3d":
-        area = dots.pop("markersize") ** 2
-        for line_only in ("linestyle", "color"):
-            dots.pop(line_only, None)
-        coloured = ax.scatter(f[:, 0], f[:, 1], c=f[:, 2], s=area, **dots)
-        ax.figure.colorbar(coloured, ax=ax, label=labels[2])
-    else:
-        (line,) = ax.plot(*f.T, **dots)
-        if outline is not None:
-            ax.fill(*outline.T, color=line.get_color(), alpha=0.3, linewidth=0.5, zorder=1)
+        if shades is None:
+            shades, shade_name = f[:, 2], labels[2]
+            style = {"norm": "log"} | style if is_log and "vmin" not in style else style
+        f = f[:, :2]
+    if is_log:
+        f = _on_log_axes(ax, f)
+    colour = _dots(ax, f, shades, shade_name, style)
+    if outline is not None:
+        ax.fill(*outline.T, color=colour, alpha=0.3, linewidth=0.5, zorder=1)
     _name_axes(ax, labels)
-    if cone and len(front) and len(shown) == len(front.names) == 2:
+    has_cone = not front.cone.is_usual if cone is None else cone
+    if has_cone and len(front) and len(shown) == len(front.names) == 2:
         draw_cone(ax, front.knee().f[shown], (front.cone.rays * front.signs)[:, shown])
     return ax
+
+
+def _shades(front: "Front", style: Style) -> tuple[Array | None, str]:
+    """The numbers that `c` asks to colour by, which it then leaves the style, and their name."""
+    from matplotlib.colors import is_color_like
+
+    given = style.get("c")
+    if given is None or (isinstance(given, str | tuple) and is_color_like(given)):
+        return None, ""
+    name = given if isinstance(given, str) else getattr(given, "name", "")
+    name = name() if callable(name) else name
+    shades = np.asarray(front[given] if isinstance(given, Key) else given)
+    if shades.shape != (len(front),) or shades.dtype.kind not in "biuf":
+        if is_color_like(given):
+            return None, ""
+        raise ArgumentError(
+            f"c must be a colour, or one number for each of the {len(front)} points. It has the "
+            f"shape {shades.shape} and the type {shades.dtype}."
+        )
+    del style["c"]
+    return shades, drawable(str(name or "")) if len(str(name)) <= LONGEST_NAME else ""
+
+
+def _dots(ax: Any, f: Array, shades: Array | None, shade_name: str, style: Style) -> Any:
+    """Draws the points, and returns a colour that goes with them."""
+    dots = _styled(style, linestyle="none", marker="o", markersize=4)
+    if shades is None and "s" not in dots:
+        return ax.plot(*f.T, **dots)[0].get_color()
+    dots = {"s": dots.pop("markersize") ** 2} | dots
+    del dots["linestyle"]
+    if shades is None:
+        return ax.scatter(*f.T, **dots).get_facecolor()[0]
+    dots.pop("color", None)
+    ax.figure.colorbar(ax.scatter(*f.T, c=shades, **dots), ax=ax, label=shade_name)
+    return "0.5"
+
+
+def _on_log_axes(ax: Any, f: Array) -> Array:
+    """The coordinates to draw. Matplotlib's 3-D axes have no log scale, so there they are logs."""
+    if ax.name != "3d":
+        ax.set(xscale="log", yscale="log")
+        return f
+    for axis in ax.xaxis, ax.yaxis, ax.zaxis:
+        axis.set_major_formatter(lambda exponent, _: f"{10**exponent:.3g}")
+        axis.get_major_locator().set_params(integer=True)
+    return np.log10(np.where(f > 0, f, np.nan))
 
 
 def _band(front: "Front", shown: list[int]) -> Array:
@@ -87,7 +145,7 @@ def plot_path(solution: "Solution", ax: Any, objectives: Selection, style: Style
     shown = _selected(objectives, solution.names)
     ax = new_axes(ax, len(shown))
     f = np.array([iterate.f for iterate in solution.history])[:, shown]
-    labels = _labels(solution, shown)
+    labels = axis_labels(solution, shown)
     if len(shown) != (3 if ax.name == "3d" else 2):
         lines = _parallel(ax, f, labels, solution.signs[shown], _styled(style))
         for line, alpha in zip(reversed(lines), np.linspace(1, 0.2, len(lines)), strict=True):
@@ -152,11 +210,11 @@ def _styled(style: Style, **defaults: Any) -> Style:
     return defaults | normalize_kwargs(style, Line2D)
 
 
-def _labels(result: "Front | Solution", shown: list[int]) -> list[str]:
-    return [f"{_drawable(result.names[i])} ({sense(result.signs[i])})" for i in shown]
+def axis_labels(result: "Front | Solution", shown: list[int]) -> list[str]:
+    return [f"{drawable(result.names[i])} ({sense(result.signs[i])})" for i in shown]
 
 
-def _drawable(name: str) -> str:
+def drawable(name: str) -> str:
     """The name with its dollar signs escaped, unless it is one formula that matplotlib can set."""
     from matplotlib.mathtext import MathTextParser
 
@@ -178,14 +236,19 @@ def draw_cone(ax: Any, apex: Array, rays: Array) -> None:
     from matplotlib.patches import Polygon
 
     spans = np.abs([np.ptp(ax.get_xlim()), np.ptp(ax.get_ylim())])
+    spans = np.where([ax.get_xscale() == "log", ax.get_yscale() == "log"], 4 * apex, spans)
     first, last = rays / spans @ [1, 1j]
     arc = 0.22 * np.exp(1j * (np.angle(first) + np.angle(last / first) * np.linspace(0, 1, 40)))
+    if ax.get_xscale() == "log":  # Its straight edges are curves there.
+        arc = np.r_[np.linspace(0, arc[0], 20), arc, np.linspace(arc[-1], 0, 20)]
     rim = apex + np.column_stack([arc.real, arc.imag]) * spans
     wedge = Polygon(np.vstack([apex, rim]), facecolor="0.5", edgecolor="0.2", alpha=0.25, zorder=1)
     ax.add_artist(wedge)  # add_patch would stretch the axes to fit it
 
 
-def _parallel(ax: Any, f: Array, labels: list[str], signs: Array, style: Style) -> list[Any]:
+def _parallel(
+    ax: Any, f: Array, labels: list[str], signs: Array, style: Style, is_log: bool = False
+) -> list[Any]:
     """One line a point across one axis an objective, each with its best value at the bottom."""
     positions = np.arange(len(labels))
     ax.set_xticks(positions, labels, rotation=0 if len("".join(labels)) < 70 else 30)
@@ -196,7 +259,9 @@ def _parallel(ax: Any, f: Array, labels: list[str], signs: Array, style: Style) 
         return []
     costs = f * signs
     best, worst = costs.min(axis=0), costs.max(axis=0)
-    heights = (costs - best) / np.where(worst > best, worst - best, 1.0)
+    heights = np.log(f) * signs if is_log and (f > 0).all() else costs
+    spans = np.ptp(heights, axis=0)
+    heights = (heights - heights.min(axis=0)) / np.where(spans > 0, spans, 1.0)
     for position, low, high in zip(positions, best * signs, worst * signs, strict=True):
         ax.text(position, -0.02, f"{low:.4g}", ha="center", va="top", fontsize="small")
         ax.text(position, 1.02, f"{high:.4g}", ha="center", va="bottom", fontsize="small")

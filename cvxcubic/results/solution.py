@@ -9,18 +9,47 @@ import cvxpy as cp
 import numpy as np
 
 from cvxcubic.arrays import Array
-from cvxcubic.errors import ArgumentError
 from cvxcubic.results import plots
 from cvxcubic.results.display import count, html_table, sense
 from cvxcubic.results.duals import Duals, look_up_dual
 from cvxcubic.results.layout import Layout
+from cvxcubic.results.lookup import Key, look_up
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 class Status(StrEnum):
-    """How a run ended. Each member equals its string."""
+    """How a run ended. Each member equals its string.
+
+    Attributes
+    ----------
+    WEAKLY_EFFICIENT
+        The problem is convex, and no feasible point is better in every objective.
+    LOCALLY_EFFICIENT
+        The first- and second-order conditions hold: no point nearby is better.
+    STATIONARY
+        The first-order conditions hold and no way down was found, but the curvature is too flat to
+        prove that there is none.
+    ITERATION_LIMIT, TIME_LIMIT, INTERRUPTED
+        It was stopped before it converged.
+    STALLED
+        It could not go on, or found no feasible point. That proves nothing.
+    INFEASIBLE
+        It was proved that no point meets the constraints and limits.
+    UNBOUNDED
+        The objectives kept improving without limit.
+    UNVERIFIED
+        A feasible point that nothing found dominates, but that did not converge.
+
+    Examples
+    --------
+    >>> import cvxpy as cp, cvxcubic as cc
+    >>> x = cp.Variable(name="x")
+    >>> solution = cc.VectorProblem({"a": x**2, "b": (x - 2) ** 2}).solve(0.5)
+    >>> solution.status, solution.status.converged
+    ('weakly_efficient', True)
+    """
 
     WEAKLY_EFFICIENT = "weakly_efficient"
     LOCALLY_EFFICIENT = "locally_efficient"
@@ -35,6 +64,7 @@ class Status(StrEnum):
 
     @property
     def converged(self) -> bool:
+        """Whether it is one of the first three."""
         return self in (Status.WEAKLY_EFFICIENT, Status.LOCALLY_EFFICIENT, Status.STATIONARY)
 
     def __repr__(self) -> str:
@@ -57,15 +87,37 @@ class _Record:
 
 @dataclass(frozen=True, eq=False)
 class Iterate(_Record):
-    """One entry of a solution's history: the start, or the point after an accepted step."""
+    """One entry of a solution's history: the start, or the point after an accepted step.
+
+    Attributes
+    ----------
+    iteration : int
+        0 for the start.
+    x, f : ndarray
+        The variables and the objectives, as in `Solution`.
+    criticality : float
+        The stopping measure here.
+    step_norm : float
+        The length of the step that led here, in your units.
+    M : float or None
+        That step's regularization, in scaled units. None for a method that has none.
+    certified : bool or None
+        Whether that step was proved to be the cubic model's global minimizer.
+
+    Examples
+    --------
+    >>> import cvxpy as cp, cvxcubic as cc
+    >>> x = cp.Variable(name="x")
+    >>> solution = cc.VectorProblem({"a": x**2, "b": (x - 2) ** 2}).solve(0.5)
+    >>> solution.history[0].x.tolist()
+    [0.5]
+    """
 
     iteration: int
     x: Array
     f: Array
     criticality: float
-    #: Length of the step that led here, in the user's units; 0 at the start.
     step_norm: float = 0.0
-    #: The regularization of that step and whether it was certified; None for other methods.
     M: float | None = None
     certified: bool | None = None
 
@@ -75,35 +127,64 @@ class Iterate(_Record):
 
 @dataclass
 class Stats:
-    """The work behind a solution or a front."""
+    """The work behind a solution or a front.
+
+    Attributes
+    ----------
+    route : str
+        ``"convex"`` for solves of the whole model, ``"cubic"`` for dense steps, or ``"sparse"``.
+    method : str
+        The method's name, or on the convex route the kind of program.
+    solver : str
+        The back end, such as ``"CLARABEL"``, ``"DUAL"`` or ``"QDLDL"``.
+    derivatives : str
+        ``"exact"``, ``"user"``, ``"traced"`` or ``"finite-difference"``.
+    seconds : float
+        By the wall clock.
+    function_evaluations, gradient_evaluations, hessian_evaluations : int
+        The points at which each was computed.
+    runs, failed_runs : int
+        The runs started, and those that did not converge.
+    steps, rejected_steps : int
+        The subproblems solved, and how many of their trial points were turned down.
+    root_steps, refined_steps, fallback_steps : int
+        The steps of a conic back end, by what decided them: the root of the search on r, further
+        convex programs, or dense algebra after those failed.
+    conic_solves, failed_conic_solves : int
+        The calls of a conic solver, and those whose answers failed the check.
+    warm_starts : int
+        The solves that began from a neighbour's basis, active set or factorization.
+    fallbacks : int
+        The subproblems that ``"DUAL"`` passed to the conic back end; on the sparse route, the runs
+        that needed the barrier after all.
+
+    Examples
+    --------
+    >>> import cvxpy as cp, cvxcubic as cc
+    >>> x = cp.Variable(name="x")
+    >>> solution = cc.VectorProblem({"a": x**2, "b": (x - 2) ** 2}).solve(0.5)
+    >>> solution.stats.route, solution.stats.runs
+    ('cubic', 1)
+    """
 
     method: str = "cubic"
-    #: The back end that solved the steps, such as "CLARABEL" or "DUAL".
     solver: str = ""
-    #: "exact", "user", "traced" or "finite-difference".
     derivatives: str = ""
     seconds: float = 0.0
     function_evaluations: int = 0
     gradient_evaluations: int = 0
     hessian_evaluations: int = 0
-    #: Subproblems solved, and how many of their trial points were turned down.
     steps: int = 0
     rejected_steps: int = 0
     conic_solves: int = 0
     failed_conic_solves: int = 0
-    #: Subproblems that "DUAL" passed on to the conic back end.
     fallbacks: int = 0
-    #: Runs started, and those that did not converge.
     runs: int = 0
     failed_runs: int = 0
-    #: Steps of a conic back end, by what decided them: the root of the search on r, refinement by
-    #: further convex programs, or dense algebra after those failed.
     root_steps: int = 0
     refined_steps: int = 0
     fallback_steps: int = 0
-    #: "cubic" for steps on derivatives, or "convex" for solves of the whole model.
     route: str = "cubic"
-    #: Solves of the convex route that started from a neighbour's basis or active set.
     warm_starts: int = 0
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -111,7 +192,23 @@ class Stats:
         vars(self).update(vars(Stats()), **state)
 
     def add_counts(self, other: "Stats", times: int = 1) -> None:
-        """Add the other's counters to these."""
+        """Add another's counters to these.
+
+        Parameters
+        ----------
+        other : Stats
+            Its names and seconds are left out.
+        times : int
+            The multiple to add.
+
+        Examples
+        --------
+        >>> import cvxcubic as cc
+        >>> total = cc.Stats(runs=1)
+        >>> total.add_counts(cc.Stats(runs=2))
+        >>> total.runs
+        3
+        """
         for name, value in vars(other).items():
             if isinstance(value, int):
                 setattr(self, name, getattr(self, name) + times * value)
@@ -119,27 +216,60 @@ class Stats:
 
 @dataclass(frozen=True, eq=False)
 class Solution(_Record):
-    """One point, and what was checked about it. Its arrays are read-only."""
+    """One point, and what was checked about it.
 
-    #: The variables in the order of `problem.variables()`, each flattened column-major.
+    ``solution[key]`` gives the value of a variable, of any CVXPY expression of the variables, or of
+    an objective, a variable or a column of `Front.to_frame` by name. The arrays are read-only.
+
+    Attributes
+    ----------
+    x : ndarray, shape (n,)
+        The variables in the order of `VectorProblem.variables`, each flattened column-major.
+    f : ndarray, shape (p,)
+        The objectives, in your signs and units.
+    status : Status
+        What was checked.
+    message : str
+        The status in words, with advice.
+    iterations : int
+        The accepted steps.
+    weights : ndarray, shape (p,)
+        For the objectives in minimization form and in your units, with absolute values that sum to
+        1. At a converged point their weighted sum is stationary. They lie in the dual cone.
+    criticality : float
+        The final stopping measure, which is 0 at a critical point.
+    names : tuple of str
+        The objectives' names.
+    signs : ndarray, shape (p,)
+        1 for an objective that is minimized, -1 for one that is maximized.
+    history : tuple of Iterate
+        The start and each step. The points of a front have none.
+    stats : Stats
+        The work behind the point.
+    layout, duals
+        Internal. Read them by indexing and with `dual`.
+
+    Examples
+    --------
+    >>> import cvxpy as cp, cvxcubic as cc
+    >>> x = cp.Variable(name="x")
+    >>> solution = cc.VectorProblem({"a": x**2, "b": (x - 2) ** 2}).solve(0.5)
+    >>> solution.f.tolist(), solution[2 * x].item()
+    ([0.25, 2.25], 1.0)
+    """
+
     x: Array
-    #: The objectives, in the user's signs and units.
     f: Array
     status: Status
     message: str
-    #: Accepted steps.
     iterations: int
-    #: One weight an objective (minimization form, user's units; absolute values sum to 1).
-    #: At a converged point the weighted sum of the objectives is stationary.
     weights: Array
     criticality: float
     names: tuple[str, ...]
-    #: 1 for an objective that is minimized, -1 for one that is maximized.
     signs: Array
     layout: Layout
     history: tuple[Iterate, ...] = ()
     stats: Stats = field(default_factory=Stats)
-    #: Read them with `dual`.
     duals: Duals | None = None
 
     def __post_init__(self) -> None:
@@ -147,32 +277,80 @@ class Solution(_Record):
 
     @property
     def converged(self) -> bool:
+        """Whether the point passed the stopping test."""
         return self.status.converged
 
-    def __getitem__(self, key: cp.Variable | str) -> Array:
-        """The value of a variable, given as itself or by name, or of an objective by name."""
-        return look_up(key, self.x, self.f, self.layout, self.names)
+    def __getitem__(self, key: Key) -> Any:
+        """The value of a variable, of any CVXPY expression of them, or of what has this name."""
+        return look_up(key, self, np.array(str(self.status)))
 
     def dual(self, constraint: cp.Constraint | int | str) -> Any:
-        """The constraint's multiplier, for minimizing the objectives' sum weighted by `weights`.
+        """A constraint's multiplier, for minimizing the objectives' sum weighted by `weights`.
 
-        It has the sign and shape of CVXPY's `dual_value`. Give the constraint itself, its position
-        in the problem's list, or its label. Divide by an objective's weight to get the shadow
-        price in that objective's units.
+        Divide it by an objective's weight to get the shadow price in that objective's units.
+
+        Parameters
+        ----------
+        constraint : cvxpy.Constraint, int or str
+            The constraint, its position in the problem's list, or its label.
+
+        Returns
+        -------
+        ndarray or list of ndarray
+            With the sign and shape of CVXPY's ``dual_value``.
+
+        Examples
+        --------
+        >>> import cvxpy as cp, cvxcubic as cc
+        >>> x = cp.Variable(name="x")
+        >>> floor = x >= 3
+        >>> cc.VectorProblem([x**2], [floor]).solve().dual(floor).round(3).item()
+        6.0
         """
         return look_up_dual(constraint, [self.duals], stacked=False)
 
     def exchange_rates(self) -> Array:
-        """Shape (p, p): entry [i, j] is the slope of objective i against j along the front.
+        """What one objective costs in another along the front, in your signs and units.
 
-        The other objectives are held fixed, and signs and units are the user's. The slope is
-        infinite where only i has no weight, and NaN where neither has. At a corner of the front
-        it is one of the many slopes that support the corner.
+        Returns
+        -------
+        ndarray, shape (p, p)
+            Entry [i, j] is the slope of objective i against j, with the others held fixed. It is
+            infinite where only i has no weight, and NaN where neither has. At a corner of the front
+            it is one of the many slopes that support the corner.
+
+        Examples
+        --------
+        >>> import cvxpy as cp, cvxcubic as cc
+        >>> x = cp.Variable(name="x")
+        >>> solution = cc.VectorProblem({"a": x**2, "b": (x - 2) ** 2}).solve(0.5)
+        >>> solution.exchange_rates()[1, 0].round(3).item()
+        -3.0
         """
         return rates_from_weights(self.weights, self.signs)
 
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
-        """Draw the criticality at each iteration. `style` goes to matplotlib's `plot`."""
+        """Draw the criticality at each iteration. It needs the ``plot`` extra.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. The default is a new figure.
+        **style
+            For matplotlib's ``plot``.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import cvxpy as cp, cvxcubic as cc
+        >>> x = cp.Variable(name="x")
+        >>> solution = cc.VectorProblem({"a": x**2, "b": (x - 2) ** 2}).solve(0.5)
+        >>> solution.plot().get_ylabel()
+        'criticality'
+        """
         return plots.plot_convergence(self, ax, style)
 
     def plot_path(
@@ -182,7 +360,29 @@ class Solution(_Record):
         objectives: Sequence[str | int] | None = None,
         **style: Any,
     ) -> "Axes":
-        """Draw the iterates in objective space, or in the chosen `objectives` alone."""
+        """Draw the iterates in objective space. It needs the ``plot`` extra.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. The default is a new figure.
+        objectives : list of str or int, optional
+            Which to show, and in what order.
+        **style
+            For matplotlib's ``plot``.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import cvxpy as cp, cvxcubic as cc
+        >>> x = cp.Variable(name="x")
+        >>> solution = cc.VectorProblem({"a": x**2, "b": (x - 2) ** 2}).solve(0.5)
+        >>> solution.plot_path().get_xlabel()
+        'a (min)'
+        """
         return plots.plot_path(self, ax, objectives, style)
 
     def __repr__(self) -> str:
@@ -203,19 +403,22 @@ class Solution(_Record):
         return f"{self.status} after {count(self.iterations, 'iteration')}"
 
 
-def look_up(
-    key: cp.Variable | str, x: Array, f: Array, layout: Layout, names: Sequence[str]
-) -> Array:
-    """A variable's values from x or an objective's from f. A shared name means the variable."""
-    if isinstance(key, str) and all(slot.name != key for slot in layout.slots):
-        if key in names:
-            return np.take(f, names.index(key), axis=-1)
-        variables = [slot.name for slot in layout.slots[:10]]
-        raise ArgumentError(
-            f"'{key}' is not a variable or an objective of this problem. Its variables are "
-            f"{variables} and its objectives are {list(names)}."
-        )
-    return layout.extract(x, key)
+def without_point(problem: Any, status: Status, message: str, stats: Stats) -> Solution:
+    """`problem` is anything that has its `names`, `signs` and `layout`."""
+    unknown = np.full(len(problem.names), np.nan)
+    return Solution(
+        x=np.full(problem.layout.size, np.nan),
+        f=unknown,
+        status=status,
+        message=message,
+        iterations=0,
+        weights=unknown,
+        criticality=np.inf,
+        names=problem.names,
+        signs=problem.signs,
+        layout=problem.layout,
+        stats=stats,
+    )
 
 
 def rates_from_weights(weights: Array, signs: Array) -> Array:

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 FORMAT = "cvxcubic-front"
 VERSION = 2
 SIGNS = {"minimize": 1.0, "maximize": -1.0}
+SPACINGS = ("linear", "log")
 NOT_FINITE = ("nan", "inf", "-inf")
 #: Points may lie outside their bound by this share of its scales: far more than a solver's error.
 MOST_EXCESS = 1e-3
@@ -40,6 +41,7 @@ def encode(front: "Front") -> bytes:
             ],
             "variables": [asdict(slot) for slot in front.layout.slots],
             "cone": {"rays": front.cone.rays, "dual_generators": front.cone.dual_generators},
+            "spacing": front.spacing,
             "stats": asdict(front.stats),
             "constraints": [asdict(slot) for slot in _constraints(front)],
             "gap": front.gap,
@@ -201,6 +203,7 @@ def _front(file: _Field, statuses: Sequence[str]) -> dict[str, Any]:
         "status": file["status"].choice(statuses),
         "message": file["message"].text(),
         "cone": cone,
+        "spacing": file["spacing"].choice(SPACINGS) if "spacing" in file.value else "linear",
         "bound": _bound(file["bound"], cone) if has_proofs else None,
         "stats": _stats(file["stats"]),
         "solutions": [_solution(point, n, p, slots, shared) for point in file["points"].entries()],

@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -21,6 +20,7 @@ from cvxcubic.front.sandwich.ends import Ends
 from cvxcubic.front.sandwich.ledger import Halt, Ledger
 from cvxcubic.front.sandwich.surface import Surface
 from cvxcubic.front.verdict import cut_short, unbounded
+from cvxcubic.front.wish import Wish
 from cvxcubic.model.convex.model import ConvexModel
 from cvxcubic.model.model import Model
 from cvxcubic.results.bound import NO_GAP, OuterBound
@@ -40,17 +40,6 @@ _HALTS = {
     Verdict.OUT_OF_TIME: (FrontStatus.TIME_LIMIT, "Stopped at the time limit."),
     None: (FrontStatus.INTERRUPTED, "Stopped by the callback."),
 }
-
-
-@dataclass(frozen=True)
-class Wish:
-    """What the user asked of the front."""
-
-    n_points: int
-    gap: float | None
-    seed: int | None
-    progress: bool | None
-    callback: Callable[[Solution], object] | None
 
 
 def sandwich_front(

@@ -16,7 +16,7 @@ import scipy.sparse as sp
 from cvxcubic.arrays import Array, dense
 from cvxcubic.model.definiteness import definiteness
 from cvxcubic.model.expressions.tree.curvature import is_power_of_two
-from cvxcubic.model.expressions.tree.graph import is_opaque, operands, post_order
+from cvxcubic.trees import is_opaque, operands, post_order
 
 _KEPT_ATTRIBUTES = ("nonneg", "nonpos", "pos", "neg", "symmetric", "PSD", "NSD")
 _PYTHON_ONLY = ("broadcast_to", "Concatenate")

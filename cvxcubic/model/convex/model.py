@@ -13,8 +13,8 @@ import numpy as np
 from cvxcubic.arrays import Array
 from cvxcubic.model.convex.copying import Copier, Leaf, NotConvex, visible_operands
 from cvxcubic.model.expressions.objectives import Objective
-from cvxcubic.model.expressions.tree.graph import post_order
 from cvxcubic.results.layout import Layout
+from cvxcubic.trees import post_order
 
 #: CVXPY visits a shared subexpression once for each use. This many visits take it about a minute.
 MOST_VISITS = 1_000_000
@@ -118,7 +118,7 @@ def convex_model(
     signs = np.array([each.sign for each in objectives])
     try:
         copier = Copier(variables, parameters)
-        copies = [_entry(copier(each.expression), each.entry) for each in objectives]
+        copies = [scalar_entry(copier(each.expression), each.entry) for each in objectives]
         limits = [copier(each) for each in constraints]
         facts = np.array([(each.is_convex(), each.is_concave()) for each in copies], dtype=bool)
         convex, concave = np.where(signs > 0, facts.T, facts.T[::-1])
@@ -164,7 +164,7 @@ def _is_dgp(objectives: list[Any], signs: Array, constraints: list[Any]) -> bool
     )
 
 
-def _entry(expression: Any, position: int) -> Any:
+def scalar_entry(expression: Any, position: int) -> Any:
     """One entry as a scalar, from inside a stack so that its curvature is its own."""
     while type(expression).__name__ == "Hstack" and expression.ndim == 1:
         for arg in expression.args:

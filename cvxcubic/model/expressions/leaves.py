@@ -9,7 +9,8 @@ import scipy.sparse as sp
 
 from cvxcubic.errors import ModelError
 from cvxcubic.model.convex.copying import visible_operands
-from cvxcubic.model.expressions.tree.graph import check_variable, post_order
+from cvxcubic.model.expressions.tree.graph import check_variable
+from cvxcubic.trees import post_order
 
 #: A conic solver needs about a kilobyte for each variable, so more would not fit in memory.
 MOST_VARIABLES = 20_000_000

@@ -18,7 +18,8 @@ from cvxcubic.model.expressions.objectives import Objective, misplaced_terms
 from cvxcubic.model.expressions.smooth.atoms import RULES
 from cvxcubic.model.expressions.tree.curvature import Curvature
 from cvxcubic.model.expressions.tree.domains import Domains
-from cvxcubic.model.expressions.tree.graph import NeedsConvexity, Node, atom_name, post_order, walk
+from cvxcubic.model.expressions.tree.graph import NeedsConvexity, Node, atom_name, walk
+from cvxcubic.trees import post_order
 
 _PIECEWISE_LINEAR = (cp.abs, cp.norm1, cp.norm_inf, cp.maximum, cp.minimum, cp.max, cp.min)
 #: With more entries under convex kinks, the dense steps cost more than a conic solver's.

@@ -13,8 +13,9 @@ from cvxcubic.model.expressions.smooth.atoms import RULES
 from cvxcubic.model.expressions.tree.constants import Constants
 from cvxcubic.model.expressions.tree.curvature import Curvature
 from cvxcubic.model.expressions.tree.domains import Domains
-from cvxcubic.model.expressions.tree.graph import NeedsConvexity, Node, atom_name, post_order, walk
+from cvxcubic.model.expressions.tree.graph import NeedsConvexity, Node, atom_name, walk
 from cvxcubic.model.expressions.tree.indices import pull_back
+from cvxcubic.trees import post_order
 
 
 @dataclass(frozen=True, eq=False)

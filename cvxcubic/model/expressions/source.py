@@ -10,26 +10,27 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxcubic.arrays import dense
+from cvxcubic.arrays import Array, dense
 from cvxcubic.errors import ModelError
-from cvxcubic.model.convex.model import ConvexModel, convex_model
+from cvxcubic.model.convex.model import ConvexModel, convex_model, scalar_entry
 from cvxcubic.model.expressions.assembly import Assembler
 from cvxcubic.model.expressions.constraints import constraint_label, read_constraints
 from cvxcubic.model.expressions.declaration import Declaration
 from cvxcubic.model.expressions.leaves import find_leaves, parameter_values
 from cvxcubic.model.expressions.lifted import LiftedAssembler
 from cvxcubic.model.expressions.lifting import Lifter, Plan, plan_for_fronts, plan_lifting
-from cvxcubic.model.expressions.objectives import first_kink, read_objectives
+from cvxcubic.model.expressions.objectives import Objective, first_kink, read_objectives
 from cvxcubic.model.expressions.smooth.columns import Thresholds
 from cvxcubic.model.expressions.structure import structure_of
 from cvxcubic.model.expressions.tangent import Tangent
 from cvxcubic.model.expressions.tree.constants import UnknownConstants
 from cvxcubic.model.expressions.tree.curvature import Curvature
 from cvxcubic.model.expressions.tree.domains import AssumedDomains, Domains
-from cvxcubic.model.expressions.tree.graph import NeedsConvexity, operands, post_order
+from cvxcubic.model.expressions.tree.graph import NeedsConvexity
 from cvxcubic.model.model import Model, preferred_sparse_model
 from cvxcubic.model.sparse.expressions import SparseAssembler
 from cvxcubic.model.sparse.model import SparseModel
+from cvxcubic.trees import operands, post_order
 
 _DECLARATION = ("_objectives", "constraints", "names", "variables", "parameters")
 
@@ -48,8 +49,15 @@ class ExpressionSource:
     def __init__(
         self, objectives: Any, constraints: Any = (), *, limits: Thresholds | None = None
     ) -> None:
-        self._objectives = read_objectives(objectives)
-        self.constraints: list[cp.Constraint] = read_constraints(constraints)
+        self._declare(read_objectives(objectives), read_constraints(constraints), limits)
+
+    def _declare(
+        self,
+        objectives: list[Objective],
+        constraints: list[cp.Constraint],
+        limits: Thresholds | None,
+    ) -> None:
+        self._objectives, self.constraints = objectives, constraints
         self.names = tuple(objective.name for objective in self._objectives)
         self.variables, self.parameters, self.twins = self._leaves()
         self._start_afresh(limits or Thresholds())
@@ -57,6 +65,20 @@ class ExpressionSource:
             self._check_structure()
         elif not ((whole := self.convex_model()) and (whole.is_convex.all() or whole.is_geometric)):
             self._check_model()
+
+    @property
+    def signs(self) -> Array:
+        return np.array([objective.sign for objective in self._objectives])
+
+    def limited(self, indices: Array, costs: Array) -> "ExpressionSource":
+        caps = []
+        for index, cost in zip(indices, costs, strict=True):
+            held = self._objectives[index]
+            value = scalar_entry(held.expression, held.entry)
+            caps.append(value <= cost if held.sign > 0 else value >= -cost)
+        source = ExpressionSource.__new__(ExpressionSource)
+        source._declare(self._objectives, [*self.constraints, *caps], self._thresholds)
+        return source
 
     def _check_model(self) -> None:
         """Make the model that a solve will take. A sparse one may be too large to be dense."""

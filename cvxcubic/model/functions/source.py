@@ -13,6 +13,7 @@ from cvxcubic.model.autodiff.symbolic import SymbolicMap
 from cvxcubic.model.definiteness import definiteness
 from cvxcubic.model.functions.calls import Probes, Together, UserFunction
 from cvxcubic.model.functions.lifted import lifted_model
+from cvxcubic.model.functions.limited import LimitedFunctions
 from cvxcubic.model.functions.numeric import NumericMap, Rows, Stack
 from cvxcubic.model.functions.scipy_inputs import (
     FunctionConstraint,
@@ -112,6 +113,13 @@ class FunctionSource:
         self.names = _checked_names(self._keys() if names is None else names, p)
         if preferred_sparse_model(self) is None:
             self.model()
+
+    @property
+    def signs(self) -> Array:
+        return np.ones(len(self.names))
+
+    def limited(self, indices: Array, costs: Array) -> LimitedFunctions:
+        return LimitedFunctions(self, indices, costs)
 
     def sparse_model(self) -> SparseModel:
         if isinstance(self._sparse, NotSparse):

@@ -6,7 +6,7 @@ The last rows define them, in the same order, as `expression - variable = 0`.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -201,6 +201,19 @@ class SparseModel(Boxed):
         """A whole x from the user's variables."""
         x = np.concatenate([own, np.ones(self.n - len(own))])
         return self.tightened(x)
+
+    def limited(self, indices: Array, costs: Array) -> "SparseModel":
+        """With rows that hold these objectives to at most these costs."""
+        rows, first = self.rows, self.m - (self.n - self.n_decided)
+        order = np.r_[:first, self.m - self.p + indices, first : self.m]
+        is_new = (first <= np.arange(len(order))) & (np.arange(len(order)) < first + len(costs))
+        offset = rows.offset[order]
+        offset[is_new] = -costs
+        # An objective's row is its value less its variable, which is the only linear term.
+        linear = sp.csr_array(sp.diags_array(1.0 - is_new) @ rows.linear[order])
+        linear.eliminate_zeros()
+        capped = Rows(rows.mixing[order], linear, offset, rows.equality[order] & ~is_new)
+        return replace(self, rows=capped)
 
     def _place_slopes(self) -> None:
         parts = [piece.slope_pattern for piece in self.pieces]

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from cvxcubic.arrays import Array
-from cvxcubic.model.expressions.tree.graph import Node, flat, numeric, post_order
+from cvxcubic.model.expressions.tree.graph import Node, flat, numeric
+from cvxcubic.trees import post_order
 
 
 class Constants:

@@ -9,7 +9,8 @@ import scipy.sparse as sp
 
 from cvxcubic.model.definiteness import definiteness
 from cvxcubic.model.expressions.tree.constants import Constants, UnknownConstants
-from cvxcubic.model.expressions.tree.graph import BILINEAR, LINEAR, Node, post_order
+from cvxcubic.model.expressions.tree.graph import BILINEAR, LINEAR, Node
+from cvxcubic.trees import post_order
 
 
 class Facts(NamedTuple):

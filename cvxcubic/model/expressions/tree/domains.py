@@ -6,8 +6,9 @@ import scipy.sparse as sp
 from cvxcubic.arrays import Array
 from cvxcubic.model.expressions.tree.constants import Constants, UnknownConstants
 from cvxcubic.model.expressions.tree.curvature import Curvature, is_power_of_two
-from cvxcubic.model.expressions.tree.graph import Node, flat, numeric, post_order, walk
+from cvxcubic.model.expressions.tree.graph import Node, flat, numeric, walk
 from cvxcubic.model.expressions.tree.indices import apply_linear, geo_mean_weights, matrix_of
+from cvxcubic.trees import post_order
 
 _FLOORS = {
     "log": {0: 0.0},

@@ -4,8 +4,8 @@ A node's entries are always counted in column-major order.
 """
 
 import math
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, TypeVar
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -14,8 +14,7 @@ from scipy.special import huber
 
 from cvxcubic.arrays import Array, dense
 from cvxcubic.errors import ModelError
-
-T = TypeVar("T")
+from cvxcubic.trees import is_opaque, operands, post_order
 
 #: The degree of anything that is not a polynomial of degree two at most.
 GENERAL = 3
@@ -48,16 +47,10 @@ _KINDS = dict.fromkeys(_SELECTIONS, "select") | {
 LINEAR = frozenset({"select", "add", "negate", "sum", "cumsum"})
 BILINEAR = frozenset({"multiply", "matmul", "kron", "convolve"})
 _BROADCASTING = frozenset({"add", "multiply", "divide", "rel_entr", "kl_div", "maximum", "minimum"})
-#: Their values need a solve, or write to variables.
-_OPAQUE = frozenset({"perspective", "SuppFuncAtom", "indicator", "PartialProblem"})
 
 
 class NeedsConvexity(ModelError):
     """Cubic steps cannot take it. The convex route can, if the whole model follows its rules."""
-
-
-def is_opaque(expression: Any) -> bool:
-    return type(expression).__name__ in _OPAQUE
 
 
 class Node:
@@ -123,36 +116,9 @@ def _degree(node: Node) -> int:
     return GENERAL
 
 
-def post_order(roots: Iterable[T], children: Callable[[T], Sequence[T]]) -> list[T]:
-    """Everything below the roots, once each, children first and from left to right."""
-    order: list[T] = []
-    seen: set[int] = set()
-    stack = [(root, False) for root in reversed(list(roots))]
-    while stack:
-        item, expanded = stack.pop()
-        if expanded:
-            order.append(item)
-        elif id(item) not in seen:
-            seen.add(id(item))
-            stack.append((item, True))
-            stack.extend((child, False) for child in reversed(children(item)))
-    return order
-
-
 def walk(roots: Iterable[Node]) -> list[Node]:
     """The nodes below the roots, arguments first, without looking inside constant ones."""
     return post_order(roots, lambda node: node.args if node.degree else ())
-
-
-def operands(expression: Any) -> list[Any]:
-    """A CVXPY expression's arguments, with those that CVXPY keeps as attributes."""
-    if type(expression).__name__ == "PartialProblem":  # Its one argument is a whole problem.
-        return []
-    if isinstance(expression, cp.Power):
-        return [*expression.args, expression.p]
-    if isinstance(expression, cp.huber):
-        return [*expression.args, expression.M]
-    return list(expression.args)
 
 
 def flat(value: Any) -> Array:

@@ -1,0 +1,1 @@
+"""Fronts whose points are evenly spaced on log axes."""

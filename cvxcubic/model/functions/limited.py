@@ -1,0 +1,52 @@
+"""Plain functions with limits on their objectives, which cost no further calls or traces."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import cvxpy as cp
+import numpy as np
+
+from cvxcubic.arrays import Array
+from cvxcubic.model.functions.numeric import Rows, Stack
+from cvxcubic.model.model import Model, Nonlinear, SmoothMap, Source
+from cvxcubic.model.sparse.model import SparseModel
+
+
+class LimitedFunctions:
+    """A `Source` for one question. It does not follow later changes of the functions."""
+
+    twins: Sequence[cp.Variable] = ()
+
+    def __init__(self, whole: Source, indices: Array, costs: Array) -> None:
+        self._whole, self._indices, self._costs = whole, indices, costs
+        self.names, self.variables, self.signs = whole.names, whole.variables, whole.signs
+        self.tracing_failure = whole.tracing_failure
+
+    def model(self) -> Model:
+        return self._dense
+
+    def sparse_model(self) -> SparseModel:
+        return self._whole.sparse_model().limited(self._indices, self._costs)
+
+    def polyhedral_model(self) -> None:
+        """Plain functions have no conic part."""
+
+    def convex_model(self) -> None:
+        """Plain functions have no form that CVXPY could compile."""
+
+    def limited(self, indices: Array, costs: Array) -> Source:
+        return LimitedFunctions(self, indices, costs)
+
+    @cached_property
+    def _dense(self) -> Model:
+        return self._with_limits(self._whole.model())
+
+    def _with_limits(self, model: Model) -> Model:
+        count = len(self._indices)
+        caps: SmoothMap = Rows(model.smooth, self._indices, np.ones(count), self._costs)
+        equality = np.zeros(count, dtype=bool)
+        if (own := model.nonlinear) is not None:
+            caps, equality = Stack([own.function, caps]), np.r_[own.equality, equality]
+        lifted = model.lifted and self._with_limits(model.lifted)
+        return replace(model, nonlinear=Nonlinear(caps, equality), lifted=lifted)

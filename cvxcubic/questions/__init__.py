@@ -1,0 +1,1 @@
+"""What a user asks of a problem, answered by whichever route suits it."""

@@ -1,0 +1,160 @@
+"""The efficient point with the best value of one objective, or of several in turn.
+
+Each turn takes an end of a small front, so it searches as widely and breaks ties as a front does.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from cvxcubic.arguments import nonnegative_number
+from cvxcubic.errors import ArgumentError
+from cvxcubic.front.wish import Wish
+from cvxcubic.inputs import read_by_objective
+from cvxcubic.model.model import Source
+from cvxcubic.questions.asked import SURVEY_POINTS, Asked, Errand
+from cvxcubic.questions.effort import with_effort
+from cvxcubic.questions.limits import Limits, front_within, point_within
+from cvxcubic.results import labels
+from cvxcubic.results.display import objective_index
+from cvxcubic.results.front import Front, FrontStatus
+from cvxcubic.results.solution import Solution, Status, without_point
+from cvxcubic.routes import follows_convex_rules
+
+#: Without slack, an objective is held within this share of its range. On a smooth front the next
+#: one then gains about the root of that, so a tie must gain more than the second share.
+HELD, LEAST_TIE = 1e-9, 2e-4
+#: A run that lowers the objective alone overturns the front's end if it gains this share.
+LEAST_GAIN = 1e-6
+#: Under a wide cone the best value need not be at an end, so a front of this many is searched.
+FINE_POINTS = 200
+_SAME_STATUS = "infeasible", "unbounded", "time_limit", "interrupted"
+
+
+@dataclass(frozen=True)
+class Order:
+    """The objectives' positions by priority, and what each may give up for the later ones."""
+
+    indices: Sequence[int]
+    #: As a share of the best value, and in the objectives' units by position.
+    share: float
+    amounts: Mapping[int, float]
+
+    @classmethod
+    def read(cls, objective: Any, slack: Any, source: Source) -> "Order":
+        keys = objective if isinstance(objective, list | tuple | np.ndarray) else [objective]
+        indices = [objective_index(key, source.names) for key in keys]
+        if not indices or len(set(indices)) < len(indices):
+            raise ArgumentError(
+                f"Give one objective of {list(source.names)}, or a list with each at most once."
+            )
+        if not (isinstance(slack, Mapping) or labels.is_series(slack)):
+            order = cls(indices, nonnegative_number(slack, "slack"), {})
+        else:
+            given = read_by_objective(slack, source, "slack")
+            order = cls(indices, 0.0, {i: nonnegative_number(v, "slack") for i, v in given.items()})
+        if set(order.amounts) - set(indices[:-1]) or (order.share and len(indices) == 1):
+            raise ArgumentError(
+                "slack is what an objective gives up for later ones, so it needs a list of "
+                "objectives, and applies to all but the last."
+            )
+        return order
+
+    def slack(self, index: int, best: float) -> float:
+        return self.amounts.get(index, self.share * abs(best))
+
+
+def best_point(asked: Asked, order: Order, limits: Limits, starts: Any) -> Solution:
+    results: list[Front | Solution] = []
+    point, front = _best_of(asked, order.indices[0], limits, starts, None, results)
+    limits, p = dict(limits), len(point.names)
+    spans = np.ptp(front.f, axis=0) if len(front) else np.zeros(p)
+    has_slack = False
+    for turn, (held, index) in enumerate(zip(order.indices, order.indices[1:], strict=False), 1):
+        if not (point.converged or point.status == Status.UNVERIFIED):
+            break
+        costs = point.f * point.signs
+        slack = order.slack(held, costs[held])
+        limits[held] = min(costs[held] + (slack or HELD * spans[held]), limits.get(held, np.inf))
+        has_slack |= slack > 0
+        if not slack and turn == p - 1:
+            break  # The point is efficient, so the one objective that is left cannot gain.
+        known = [point, *(each for each in front if _meets(each, limits))]
+        later, front = _best_of(asked, index, limits, known, front if has_slack else None, results)
+        gain = costs[index] - later.signs[index] * later.f[index]
+        if gain > (0.0 if slack else LEAST_TIE * spans[index]):
+            point = later
+        elif later.status in _SAME_STATUS[1:] or (slack and not later.converged):
+            message = f"The turn of '{point.names[index]}' did not finish. {later.message}"
+            status = later.status if later.status in _SAME_STATUS[1:] else Status.STALLED
+            point = replace(point, status=status, message=message, duals=None)
+    return with_effort(point, results)
+
+
+def _meets(point: Solution, limits: Limits) -> bool:
+    return all(point.signs[index] * point.f[index] <= cost for index, cost in limits.items())
+
+
+def _best_of(
+    asked: Asked,
+    index: int,
+    limits: Limits,
+    starts: Any,
+    survey: Front | None,
+    results: list[Front | Solution],
+) -> tuple[Solution, Front]:
+    """One turn's point, and the front that it is from. All the work is added to `results`."""
+    source, cone = asked.source, asked.cone
+    is_pareto = cone.is_usual
+    # Unless the cone lies where this objective rises, its own minimum need not be efficient.
+    is_minimum = bool((cone.rays[:, index] >= 0).all())
+    is_inside = not is_minimum and cone.dim > 2
+    size = cone.dim if follows_convex_rules(source, cone) else SURVEY_POINTS
+    wish = Wish(n_points=FINE_POINTS if is_inside else max(size, cone.dim), seed=asked.seed)
+    results.append(front := front_within(asked, limits, wish, starts, survey))
+    status = Status(front.status) if front.status in _SAME_STATUS else Status.STALLED
+    if not len(front):
+        if status == Status.UNBOUNDED and is_minimum:
+            return _alone(asked, index, limits, None, results), front
+        return without_point(front, status, front.message, front.stats), front
+    costs = front.f[:, index] * front.signs[index]
+    point = front[int(costs.argmin())]
+    if status in (Status.TIME_LIMIT, Status.INTERRUPTED):
+        message = "The search was cut short. This is the best point that it had found."
+        return replace(point, status=status, message=message, duals=None), front
+    is_complete = front.status == FrontStatus.COMPLETE
+    if is_inside:
+        remark = f" Under this cone it is only the best of {len(front)} efficient points."
+        point = replace(point, message=point.message + remark)
+    if (is_complete and (is_pareto or not is_minimum)) or not point.converged:
+        return point, front
+    if not is_minimum:
+        return replace(point, status=status, message=front.message, duals=None), front
+    alone = _alone(asked, index, limits, point, results)
+    gain = costs.min() - alone.signs[index] * alone.f[index]
+    if alone.converged and not gain > LEAST_GAIN * (np.ptp(costs) or abs(costs.min())):
+        return point, front
+    if alone.status == Status.UNBOUNDED or gain >= 0:
+        return alone, front
+    return replace(point, status=alone.status, message=alone.message, duals=None), front
+
+
+def _alone(
+    asked: Asked,
+    index: int,
+    limits: Limits,
+    start: Solution | None,
+    results: list[Front | Solution],
+) -> Solution:
+    """A run that lowers one objective, whatever becomes of the others."""
+    errand = Errand(x0=start, generators=np.eye(asked.cone.dim)[[index]])
+    results.append(point := point_within(asked, limits, errand))
+    if point.status == Status.UNBOUNDED:
+        message = (
+            f"The problem is unbounded: '{point.names[index]}' improves without limit. Add a "
+            "limit on another objective, or a constraint."
+        )
+        return replace(point, message=message)
+    return point

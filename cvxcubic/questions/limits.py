@@ -1,0 +1,160 @@
+"""The part of a front that meets limits on its objectives.
+
+The limits are constraints of the search. Its points are then restated for the problem as declared.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from cvxcubic.arrays import Array
+from cvxcubic.errors import ArgumentError
+from cvxcubic.front.wish import Wish
+from cvxcubic.inputs import listed_starts, read_by_objective
+from cvxcubic.model.model import Source
+from cvxcubic.questions.asked import Asked, Errand
+from cvxcubic.questions.effort import total_effort
+from cvxcubic.results.duals import Duals
+from cvxcubic.results.front import Front, FrontStatus, changed
+from cvxcubic.results.solution import Solution
+from cvxcubic.routes import follows_convex_rules
+
+#: The most that each objective may be, by position and in minimization form.
+Limits = Mapping[int, float]
+#: A point is on a limit within this share of the front's range, or the second of its own size.
+ON_LIMIT, ROUNDING = 1e-6, 1e-9
+#: A descent confirms a point if it moves its objectives by less than this share.
+SAME_POINT = 1e-5
+#: The search also starts from this many points that miss the limits by the least.
+NEAR_MISSES = 2
+
+
+def read_limits(limits: Any, source: Source) -> dict[int, float]:
+    """An infinite limit on the loose side is none."""
+    given = read_by_objective({} if limits is None else limits, source, "limits")
+    costs = {index: source.signs[index] * value for index, value in given.items()}
+    for index, cost in costs.items():
+        if cost == -np.inf:
+            raise ArgumentError(f"No point can meet the limit on {_worded(source, index, cost)}.")
+    return {index: cost for index, cost in costs.items() if cost < np.inf}
+
+
+def front_within(
+    asked: Asked, limits: Limits, wish: Wish, starts: Any = None, survey: Front | None = None
+) -> Front:
+    """`survey` is a front without the limits. If one is needed and not given, it is made."""
+    if not limits:
+        return asked.front(wish, starts)
+    results: list[Front | Solution] = []
+    if survey is None and not follows_convex_rules(asked.source, asked.cone):
+        # The limits may leave a set so small that only a search along the front finds it.
+        results.append(survey := asked.survey())
+        if survey.status == FrontStatus.INTERRUPTED:
+            return survey[excess(survey, limits) <= 0]
+    if survey is not None and len(survey):
+        misses = excess(survey, limits)
+        nearest = np.argsort(misses, kind="stable")[: (misses <= 0).sum() + NEAR_MISSES]
+        starts = [*survey.x[nearest], *listed_starts(starts, survey)]
+    front = _limited(asked, limits).front(wish, starts)
+    if not len(front):
+        if survey is None and front.status in (FrontStatus.INFEASIBLE, FrontStatus.FAILED):
+            results.append(survey := asked.survey())
+        front = front if survey is None else _explained(asked, limits, front, survey)
+        return changed(front, stats=total_effort([front, *results]))
+    spans = np.ptp(front.f, axis=0)
+    points = [_restated(asked, limits, point, spans, results) for point in front]
+    return changed(front, points, stats=total_effort([front, *results]))
+
+
+def point_within(asked: Asked, limits: Limits, errand: Errand) -> Solution:
+    if not limits:
+        return asked.point(errand)
+    point = _limited(asked, limits).point(errand)
+    return _restated(asked, limits, point, np.abs(point.f), [])
+
+
+def excess(front: Front, limits: Limits) -> Array:
+    """For each point, the most by which it misses a limit beyond rounding, over the range."""
+    indices, costs = list(limits), np.array(list(limits.values()))
+    values = (front.f * front.signs)[:, indices]
+    if not values.size:
+        return np.zeros(len(front))
+    spans = np.ptp(values, axis=0) + ROUNDING * np.abs(costs) + np.finfo(float).tiny ** 0.5
+    return ((values - costs) / spans).max(axis=1) - ROUNDING
+
+
+def _limited(asked: Asked, limits: Limits) -> Asked:
+    source = asked.source.limited(np.array(list(limits)), np.array(list(limits.values())))
+    return replace(asked, source=source)
+
+
+def _restated(
+    asked: Asked, limits: Limits, point: Solution, spans: Array, results: list[Front | Solution]
+) -> Solution:
+    """Without the limits' own multipliers. On a limit they belong to the weights."""
+    costs, allowed = point.f * point.signs, ON_LIMIT * spans + ROUNDING * np.abs(point.f)
+    if point.converged and any(costs[i] >= cost - allowed[i] for i, cost in limits.items()):
+        results.append(free := asked.point(Errand(x0=point)))
+        is_same = np.abs(free.f - point.f) <= SAME_POINT * (spans + np.abs(point.f))
+        if free.converged and is_same.all():
+            return replace(free, x=point.x, f=point.f, history=(), stats=point.stats)
+    return replace(point, duals=_without_last(point.duals, len(limits)))
+
+
+def _without_last(duals: Duals | None, count: int) -> Duals | None:
+    if duals is None or len(duals.slots) <= count:
+        return None
+    return Duals(duals.slots[:-count], lambda: duals.values[:-count])
+
+
+def _explained(asked: Asked, limits: Limits, empty: Front, survey: Front) -> Front:
+    """A front that says which limits could not be met, unless the survey's points meet them."""
+    source = asked.source
+    if not len(survey):
+        return survey if survey.status == FrontStatus.INFEASIBLE else empty
+    if len(within := survey[excess(survey, limits) <= 0]):
+        is_stopped = empty.status in (FrontStatus.TIME_LIMIT, FrontStatus.INTERRUPTED)
+        message = (
+            "The search within the limits found no point. These are the points of a small front "
+            f"without limits that meet them. That search said: {empty.message}"
+        )
+        status = empty.status if is_stopped else FrontStatus.INCOMPLETE
+        return changed(within, status=status, message=message, spacing=empty.spacing)
+    if empty.status not in (FrontStatus.INFEASIBLE, FrontStatus.FAILED):
+        return empty
+    is_proved = empty.status == FrontStatus.INFEASIBLE
+    opening = "No point meets" if is_proved else "No point was found that meets"
+    best = (survey.f * survey.signs).min(axis=0)
+    beyond = [index for index, cost in limits.items() if best[index] > cost]
+    if beyond and survey.status == FrontStatus.COMPLETE:
+        reasons = [
+            f"the limit on {_worded(source, i, limits[i])}, whose best value is "
+            f"{source.signs[i] * best[i]:.6g}"
+            for i in beyond
+        ]
+        message = f"{opening} {', or '.join(reasons)}."
+    else:
+        clash = _clashing(asked, limits, list(survey))
+        named = " and ".join(_worded(source, index, limits[index]) for index in clash)
+        message = f"{opening} the limit on {named}{' together' * (len(clash) > 1)}."
+    doubt = "" if is_proved else " That does not prove that there is none."
+    return changed(empty, message=f"{message}{doubt} Relax a limit.")
+
+
+def _clashing(asked: Asked, limits: Limits, known: Sequence[Solution]) -> list[int]:
+    """Limits are left out one at a time, as long as the rest still find no point."""
+    kept = dict(limits)
+    for index in limits:
+        rest = {other: cost for other, cost in kept.items() if other != index}
+        if len(rest) > 1:
+            misses = [max(p.signs[i] * p.f[i] - c for i, c in rest.items()) for p in known]
+            found = _limited(asked, rest).point(Errand(x0=known[int(np.argmin(misses))]))
+            kept = kept if np.isfinite(found.f).all() else rest
+    return list(kept)
+
+
+def _worded(source: Source, index: int, cost: float) -> str:
+    side = "at most" if source.signs[index] > 0 else "at least"
+    return f"'{source.names[index]}' ({side} {source.signs[index] * cost:.6g})"

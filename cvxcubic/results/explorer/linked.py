@@ -1,0 +1,50 @@
+"""A Plotly figure that carries the script which links its views, wherever it is shown."""
+
+import sys
+from html import escape
+from importlib.resources import files
+from typing import Any
+
+import plotly.graph_objects as go
+
+SCRIPT = files(__package__).joinpath("link.js").read_text(encoding="utf-8")
+#: The pixels of the figure, and of a notebook's frame around it and a point's details.
+HEIGHT, FRAME_HEIGHT = 480, 800
+#: No button may lead off the page.
+CONFIG = {"displaylogo": False, "responsive": True, "modeBarButtonsToRemove": ["sendDataToCloud"]}
+
+
+class LinkedFigure(go.Figure):
+    def page(self) -> str:
+        """A whole document, with Plotly's script inside."""
+        body = self.to_html(full_html=False, include_plotlyjs=True)
+        head = '<meta charset="utf-8"><title>Pareto front</title><link rel="icon" href="data:,">'
+        return f'<!DOCTYPE html>\n<html lang="en"><head>{head}</head><body>{body}</body></html>\n'
+
+    def to_html(self, *args: Any, **options: Any) -> str:
+        return super().to_html(*args, **_linked(options))
+
+    def write_html(self, *args: Any, **options: Any) -> Any:
+        return super().write_html(*args, **_linked(options))
+
+    def show(self, *args: Any, **options: Any) -> Any:
+        """A notebook's own renderer would leave the script out."""
+        if args or options or "ipykernel" not in sys.modules:
+            return super().show(*args, **_linked(options))
+        return sys.modules["IPython.display"].display(self._repr_mimebundle_(), raw=True)
+
+    def _repr_html_(self) -> str:
+        style = f"width: 100%; height: {FRAME_HEIGHT}px; border: 0"
+        return f'<iframe style="{style}" srcdoc="{escape(self.page())}"></iframe>'
+
+    def _repr_mimebundle_(self, *args: Any, **options: Any) -> dict[str, str]:
+        return {"text/html": self._repr_html_()}
+
+    def _ipython_display_(self) -> None:
+        self.show()
+
+
+def _linked(options: dict[str, Any]) -> dict[str, Any]:
+    own = options.get("post_script") or []
+    scripts = [SCRIPT, *([own] if isinstance(own, str) else own)]
+    return {"config": CONFIG, "default_height": HEIGHT} | options | {"post_script": scripts}

@@ -1,0 +1,105 @@
+"""The picture of variables along a front."""
+
+from collections.abc import Sequence
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxcubic.arrays import Array
+from cvxcubic.errors import ArgumentError
+from cvxcubic.results.display import objective_index
+from cvxcubic.results.export import entry_names
+from cvxcubic.results.layout import Layout, Slot
+from cvxcubic.results.lookup import Key
+from cvxcubic.results.plots import LONGEST_NAME, Style, axis_labels, drawable, new_axes
+
+if TYPE_CHECKING:
+    from cvxcubic.results.front import Front
+
+#: Matplotlib has this many colours. The other entries are grey.
+MOST_NAMED = 10
+#: An entry below this share of the largest is a solver's zero.
+NEGLIGIBLE = 1e-6
+GREY = "0.75"
+
+
+def plot_variables(
+    front: "Front",
+    key: Key | None,
+    ax: Any,
+    against: Key | int,
+    choices: tuple[Sequence[str] | None, bool | None],
+    style: Style,
+) -> Any:
+    """`choices` are the entries' labels, and whether to stack them."""
+    (labels, stacked), (values, name, entries) = choices, _entries(front, key)
+    if labels is not None and (isinstance(labels, str) or len(labels) != len(entries)):
+        raise ArgumentError(f"labels must be a list of {len(entries)} names, one for each entry.")
+    along, along_name, objective = _abscissa(front, against)
+    ax, order = new_axes(ax, 2), np.argsort(along, kind="stable")
+    along, values, sizes = along[order], values[order], np.abs(values).max(axis=0, initial=0.0)
+    zero = NEGLIGIBLE * sizes.max()
+    named = np.sort(np.argsort(-sizes, kind="stable")[: min(MOST_NAMED, (sizes > zero).sum())])
+    rest = np.delete(values, named, axis=1)
+    names = [drawable(str(list(entries if labels is None else labels)[i])) for i in named]
+    others = f"{rest.shape[1]} others" if (np.abs(rest) > zero).any() else None
+    if stacked is None:
+        is_split = len(front) > 1 and len(named) > 1 and values.min() >= -zero
+        stacked = is_split and np.ptp(values.sum(axis=1)) <= len(sizes) * zero
+    if stacked:
+        layers = [*values[:, named].T, *[rest.sum(axis=1)] * bool(others)]
+        colours = [*(f"C{i}" for i in range(len(named))), GREY]
+        shown = ax.stackplot(along, *layers, **{"colors": colours} | style)
+        ax.margins(x=0)
+    else:
+        # The points of a surface lie on no one path.
+        dots = {"linestyle": "none", "marker": "."} if len(front.names) > 2 else {}
+        faint = {"color": GREY, "linewidth": 0.7} | dots
+        greys = ax.plot(along, rest, **faint) if rest.size else []
+        shown = [*ax.plot(along, values[:, named], **dots | style), *greys[: bool(others)]]
+    if len(entries) > 1 and shown:
+        names += [others] if others else []
+        ax.legend(shown, names, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    ax.set(xlabel=along_name, ylabel=drawable(name))
+    if objective and front.spacing == "log":
+        ax.set_xscale("log")
+    return ax
+
+
+def _entries(front: "Front", key: Key | None) -> tuple[Array, str, list[str]]:
+    """The values (N, k), a name for them all, and one for each."""
+    if key is None:
+        slots = front.layout.slots
+        return front.x, slots[0].name if len(slots) == 1 else "value", entry_names(front.layout)
+    values, name = _numbers(front, key, "variable"), _name(key) or "value"
+    entries = entry_names(Layout((Slot(name, values.shape[1:]),)))
+    return values.reshape((len(front), len(entries)), order="F"), name, entries
+
+
+def _abscissa(front: "Front", key: Key | int) -> tuple[Array, str, bool]:
+    """The values, their label, and whether they are an objective's."""
+    if isinstance(key, int | Integral) or (isinstance(key, str) and key in front.names):
+        index = objective_index(key, front.names)
+        return front.f[:, index], axis_labels(front, [index])[0], True
+    values = _numbers(front, key, "against")
+    if values.size != len(front):
+        raise ArgumentError(f"against must be a scalar, but has the shape {values.shape[1:]}.")
+    return values.ravel(), drawable(_name(key)), False
+
+
+def _numbers(front: "Front", key: Any, argument: str) -> Array:
+    if not isinstance(key, Key) or (values := front[key]).dtype.kind != "f":
+        raise ArgumentError(
+            f"{argument} must be a variable, a real expression or a name, not this "
+            f"{type(key).__name__}. Give axes as ax=."
+        )
+    return values
+
+
+def _name(key: Key) -> str:
+    if isinstance(key, str | cp.Variable):
+        return key if isinstance(key, str) else key.name()
+    label = getattr(key, "label", None) or ""
+    return label if len(label) <= LONGEST_NAME else ""
