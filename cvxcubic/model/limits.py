@@ -58,7 +58,7 @@ class NotSparse(ModelError):
 def check_nonzeros(count: float, what: str, most: int = MOST_NONZEROS) -> None:
     if count > most:
         raise NotSparse(
-            f"The problem is too dense for its size: {what} would have about {int(count):,} "
-            f"nonzeros, and the size limit is {most:,}. Use fewer variables, or give intermediate "
-            "results variables of their own, so that each constraint holds only a few."
+            f"The problem is too large, and too dense for its size: {what} would have about "
+            f"{int(count):,} nonzeros, and the size limit is {most:,}. Use fewer variables, or "
+            "give intermediate results their own, so that each constraint holds only a few."
         )

@@ -33,14 +33,22 @@ def knee_index(costs: Array) -> int:
     return int(np.lexsort([totals, scaled.max(axis=1)])[0])
 
 
-def corner_index(logs: Array) -> int:
-    """The knee of points on log axes. A curve's is its sharpest bend, as for Hansen's L-curve.
+def log_knee_index(logs: Array) -> int:
+    """The knee of points on log axes. A curve without a corner has it in the middle."""
+    if logs.shape[1] != 2:
+        return knee_index(logs)
+    middle = ((logs - logs.min(axis=0)) / spans(logs)).max(axis=1).round(9).argmin()
+    return int(middle if (corner := corner_index(logs)) is None else corner)
+
+
+def corner_index(logs: Array) -> int | None:
+    """A curve's sharpest bend towards the ideal point, as for Hansen's L-curve, if it has one.
 
     The bend is sought around the point that lies deepest under the curve's chords, so that neither
     a wiggle nor a tail is taken for it.
     """
-    if logs.shape[1] != 2 or len(logs) < 3 or not np.isfinite(spans(logs)).all():
-        return knee_index(logs)
+    if len(logs) < 3 or not np.isfinite(spans(logs)).all():
+        return None
     scaled = (logs - logs.min(axis=0)) / spans(logs)
     along, order = np.unique(scaled @ [1, -1], return_index=True)
     heights = scaled[order].sum(axis=1)
@@ -48,7 +56,7 @@ def corner_index(logs: Array) -> int:
     roof = isotonic_regression(np.diff(heights) / steps, weights=steps, increasing=False).x
     depths = heights[0] + np.r_[0.0, np.cumsum(roof * steps)] - heights
     if depths.max() < LEAST_LOG_BULGE:
-        return int(scaled.max(axis=1).round(9).argmin())
+        return None
     turns, lengths = bends(logs[order])
     is_near = np.abs(along - along[depths.argmax()])[1:-1] <= CORNER_REACH
     return int(order[1 + np.where(is_near, turns / lengths, -np.inf).argmax()])

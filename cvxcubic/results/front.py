@@ -308,7 +308,8 @@ class Front:
         self._require_points("knee")
         shown = np.flatnonzero((self.f > 0).all(axis=1) & (self.spacing == "log"))
         if len(shown):
-            return self._solutions[shown[choosing.corner_index(self.signs * np.log(self.f[shown]))]]
+            logs = self.signs * np.log(self.f[shown])
+            return self._solutions[shown[choosing.log_knee_index(logs)]]
         return self._solutions[choosing.knee_index(self.f * self.signs)]
 
     def nearest(self, target: ObjectiveValues) -> Solution:

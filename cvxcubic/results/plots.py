@@ -37,7 +37,7 @@ def plot_front(
         style = _styled(style, alpha=0.5, linewidth=1)
         lines = _parallel(ax, f, labels, front.signs[shown], style, is_log)
         if shades is not None:
-            key = ax.scatter(*np.full((2, len(f)), np.nan), c=shades, **scale)
+            key = ax.scatter(*np.zeros((2, len(f))), c=shades, visible=False, **scale)
             for line, colour in zip(lines, key.to_rgba(shades), strict=True):
                 line.set_color(colour)
             ax.figure.colorbar(key, ax=ax, label=shade_name)

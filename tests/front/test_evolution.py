@@ -46,9 +46,19 @@ def test_a_staircase_gets_a_front():
 
 
 def test_without_evolution_it_is_far_off(monkeypatch):
+    def coupled(x):
+        """Its stairs run askew, so that no change of one variable finds the way down."""
+        away = np.cumsum(x[1:] - 0.37)
+        return (
+            np.array([x[0], 1 - x[0]])
+            + sum(math.floor(20 * abs(a)) for a in away) / 10
+            + abs(away[0])
+        )
+
+    problem = cc.VectorProblem.from_functions(coupled, [(0, 1)] * 12)
+    bred = problem.pareto_front(10).f.sum(axis=1).mean()
     monkeypatch.setattr(search.Evolution, "breed", lambda *arguments: None)
-    front = cc.VectorProblem.from_functions(staircase, [(0, 1)] * 12).pareto_front(10)
-    assert front.f.sum(axis=1).max() > 1.1
+    assert bred < problem.pareto_front(10).f.sum(axis=1).mean() - 0.1
 
 
 def test_a_front_is_no_worse_than_its_starts():

@@ -168,9 +168,9 @@ def plain(constraint):
 for call in [
     lambda: Problem(y).pareto_front(10**9),
     lambda: Problem(y).pareto_front(10**9, route="cubic"),
-    lambda: Problem(bowls, [A @ x <= 1]).solve(route="cubic"),
-    lambda: Problem(bowls, [cp.nlp.sin(A @ x) <= 0.5]).solve(),
-    lambda: Problem(y, [np.ones((20_000, 2)) @ y == 1]).solve(route="cubic"),
+    lambda: Problem(bowls, [A @ x <= 1]).solve(route="dense"),
+    lambda: Problem(bowls, [cp.nlp.sin(A @ x) <= 0.5]).solve(route="dense"),
+    lambda: Problem(y, [np.ones((20_000, 2)) @ y == 1]).solve(route="dense"),
     lambda: plain(LinearConstraint(A, -np.inf, 1)),
     lambda: plain(NonlinearConstraint(lambda x: A @ x, -np.inf, 1, hess=lambda x, v: 0)),
     lambda: Problem([cp.abs(chain(150, lambda e: 0.9 * e + y[1])), y[1]]).solve(),

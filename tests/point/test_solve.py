@@ -199,7 +199,7 @@ def test_a_failing_back_end_is_never_a_false_success(first, curved):
         ({"solver": "OSQP", "route": "cubic"}, "'OSQP' cannot take"),
         ({"solver": "HIGHS", "x0": A, "route": "cubic"}, "'HIGHS' cannot take"),
         ({"route": "fast"}, "route must"),
-        ({"route": "convex", "method": "bfgs"}, "belongs to cubic steps"),
+        ({"route": "convex", "method": "bfgs"}, "belongs to dense cubic steps"),
         ({"solver": 3}, "solver must"),
         ({"solver_opts": {"nonsense": 1}}, "nonsense"),
     ],
@@ -221,9 +221,9 @@ def test_bad_models_are_named():
         cc.VectorProblem([cp.trace(X), cp.sum_squares(X - 1)]).solve(solver="ECOS")
     huge = cp.Variable(200_000)
     with pytest.raises(cc.ModelError, match="size limit"):
-        cc.VectorProblem([cp.sum_squares(huge), cp.sum(huge)]).solve(route="cubic")
+        cc.VectorProblem([cp.sum_squares(huge), cp.sum(huge)]).solve(route="dense")
     with pytest.raises(cc.ModelError, match="size limit"):
-        cc.VectorProblem([cp.sum_squares(huge), huge[0] * huge[1]])
+        cc.VectorProblem([cp.sum_squares(huge), huge[0] * huge[1]]).solve(route="dense")
 
 
 def test_large_problems_use_dual_unless_told_otherwise():

@@ -33,7 +33,7 @@ def rendered(ax):
 def test_two_objectives_show_what_the_knee_dominates(rays, ax):
     cone, units = Cone.from_rays(rays), np.array([1e-3, -1e3])
     front = make_front((1 - arc()) * units, names=["$_$ cost", "gain"], signs=[1, -1], cone=cone)
-    assert rendered(front.plot(ax, c="red", ms=2, label="mine")) is ax
+    assert rendered(front.plot(ax, c="red", ms=2, label="mine", cone=True)) is ax
     assert (ax.get_xlabel(), ax.get_ylabel()) == (r"\$_\$ cost (min)", "gain (max)")
     assert np.array_equal(ax.lines[0].get_xydata(), front.f)
     assert ax.get_legend_handles_labels()[1] == ["mine"]

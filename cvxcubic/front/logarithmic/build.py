@@ -104,7 +104,7 @@ def _verdict(
     lowest = np.min([point.f for point in points], axis=0)
     for index, name in enumerate(survey.names):
         if filler.is_trimmed[index]:
-            notes.append(f"'{name}' falls towards 0, and is shown down to {lowest[index]:.3g}.")
+            notes.append(f"The tail where '{name}' falls below {lowest[index]:.3g} is left out.")
         elif filler.is_lost[index]:
             is_short = lowest[index] - survey.ideal[index] > NEGLIGIBLE * survey.nadir[index]
             note = f"No run resolved values of '{name}' below {lowest[index]:.3g}."

@@ -8,13 +8,13 @@ import numpy as np
 from cvxcubic.arrays import Array
 from cvxcubic.front.logarithmic.pool import Pool
 from cvxcubic.front.selection import nearest_distinct
-from cvxcubic.results.choosing import bends, corner_index
+from cvxcubic.results.choosing import bends, corner_index, log_knee_index
 from cvxcubic.results.solution import Solution
 
 DECADE = np.log(10)
 #: A march takes steps of at most this length. After a failure it tries a quarter of the step, down
 #: to the second length. It has this many steps.
-LONGEST_STEP, SHORTEST_STEP, MOST_STEPS = 2 * DECADE, 0.1 * DECADE, 40
+LONGEST_STEP, SHORTEST_STEP, MOST_STEPS = 2 * DECADE, 0.4 * DECADE, 40
 #: Where one objective falls towards 0, the curve ends once the other is within this share of its
 #: last value. A tail that stays so for the second length does lead to 0.
 TAIL, ENDLESS = 0.01, 12 * DECADE
@@ -24,6 +24,8 @@ MAP_GAPS, MOST_TRIES = 16, 2
 SMOOTH_TURN, CORNER_ROUNDS = 0.15, 14
 #: A place is filled by a point within this many spacings. Mapping and layouts have this many waves.
 NEAR_PLACE, MOST_WAVES = 0.1, 8
+#: Of the survey's points that are too near 0, about this many are found again.
+MOST_DOUBTED = 6
 
 
 class LogCurve:
@@ -44,6 +46,8 @@ class LogCurve:
         return bool((lengths[failed] > 2 * lengths.sum() / self.n_points).any())
 
     def fill(self) -> None:
+        order = np.argsort(self.pool.doubted @ [1, -1])
+        self.pool.aim(self.pool.doubted[order[:: 1 + len(order) // MOST_DOUBTED]])
         for index in np.flatnonzero(self.pool.is_open):
             self._march(int(index))
         for _ in range(MOST_WAVES):
@@ -52,7 +56,7 @@ class LogCurve:
         for _ in range(CORNER_ROUNDS):
             logs = self._curve()[1]
             corner = corner_index(logs)
-            if not 0 < corner < len(logs) - 1 or bends(logs)[0][corner - 1] < SMOOTH_TURN:
+            if corner is None or bends(logs)[0][corner - 1] < SMOOTH_TURN:
                 break
             self._split(np.array([corner - 1, corner]))
         for _ in range(MOST_WAVES):
@@ -67,7 +71,7 @@ class LogCurve:
         if len(points) <= self.n_points:
             return points
         if self.n_points == 1:
-            return [points[corner_index(logs)]]
+            return [points[log_knee_index(logs)]]
         return [points[index] for index in nearest_distinct(*self._layout())]
 
     def _march(self, index: int) -> None:
@@ -85,7 +89,15 @@ class LogCurve:
                 break
             else:
                 step = min(2 * step, LONGEST_STEP)
-        floor, length = self._tail(index)
+        for _ in range(MOST_WAVES):
+            floor, length = self._tail(index)
+            logs = self._curve()[1][:, index]
+            before = logs[logs > floor].min(initial=np.inf)
+            if not DECADE < before - floor < np.inf or (
+                is_found and before - logs.min() < ENDLESS / 2
+            ):
+                break
+            self._split(np.flatnonzero(np.isin(logs, [floor, before]))[:1])
         if not is_found or length > ENDLESS / 2:
             self.is_trimmed[index], self.is_lost[index] = length > DECADE, length <= DECADE
             self._floors[index] = floor if self.is_trimmed[index] else -np.inf
@@ -123,14 +135,22 @@ class LogCurve:
         self._tries.update(set(pairs))
         found = self.pool.aim(goals, [pair[int(s)] for pair, s in zip(pairs, sides, strict=True)])
         self._failures.update({p for p, point in zip(pairs, found, strict=True) if point is None})
+        # Near an end that is out of reach, the curve begins where runs converge.
+        for gap, pair in zip(gaps, pairs, strict=True):
+            for index, (outer, inner) in enumerate([(gap, gap + 1), (gap + 1, gap)]):
+                is_near = logs[outer, index] - logs[:, index].min() < DECADE
+                if is_near and self.pool.is_open[index] and self._failures[pair] >= MOST_TRIES:
+                    self._floors[index] = max(self._floors[index], logs[inner, index])
+                    self.is_lost[index] = not self.is_trimmed[index]
 
     def _layout(self) -> tuple[Array, Array]:
         """Each point's place along the curve, and the places wanted. The corner is one of them."""
         _, logs, lengths = self._curve()
         places = np.r_[0.0, np.cumsum(self._open(lengths) + 1e-12)]
-        corner, count = places[corner_index(logs)], self.n_points
-        if count < 3 or not 0 < corner < places[-1]:
+        index, count = corner_index(logs), self.n_points
+        if count < 3 or index is None:
             return places, np.linspace(0, places[-1], count)
+        corner = places[index]
         before = int(np.clip(round((count - 1) * corner / places[-1]), 1, count - 2))
         sides = np.linspace(0, corner, before + 1), np.linspace(corner, places[-1], count - before)
         return places, np.r_[sides[0], sides[1][1:]]

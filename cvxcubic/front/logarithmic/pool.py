@@ -5,14 +5,11 @@ from collections.abc import Callable, Sequence
 import moocore
 import numpy as np
 
-from cvxcubic.arrays import Array
+from cvxcubic.arrays import EPS, Array
 from cvxcubic.deadline import check_deadline
-from cvxcubic.front.logarithmic.probes import RESOLVED, Probe
+from cvxcubic.front.logarithmic.probes import RESOLVED, SAME, Probe
 from cvxcubic.results.front import Front
 from cvxcubic.results.solution import Solution
-
-#: Points are the same if no logarithm differs by more than this.
-SAME = 1e-6
 
 
 class Pool:
@@ -27,6 +24,8 @@ class Pool:
         worst = shares.min(axis=1)
         kept = worst >= min(RESOLVED, worst.max())
         self.points = [point for point in survey[kept] if (point.f > 0).all()]
+        #: The places of the others, which are worth a run in their own units.
+        self.doubted = self.signs * np.log(survey.f[~kept & (worst > EPS)])
 
     def __len__(self) -> int:
         return len(self.points)
@@ -42,6 +41,8 @@ class Pool:
     def aim(self, goals: Array, starts: Sequence[Solution] | None = None) -> list[Solution | None]:
         """Probe at these logarithms, by default from the points that come nearest to each."""
         check_deadline()
+        if not len(goals):
+            return []
         if starts is None:
             known = self.points + self.surveyed
             excess = (self.logs_of(known) - goals[:, None]).max(axis=2)

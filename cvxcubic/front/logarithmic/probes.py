@@ -29,6 +29,8 @@ AUGMENTATION = 1e-7
 #: The survey knows an objective only to a small share of its largest value. Below this share of
 #: it, a point has too few digits for a logarithm.
 RESOLVED = 1e-4
+#: Points are the same if no logarithm differs by more than this.
+SAME = 1e-6
 #: A goal gets this many weighted sums, one of which must miss it by less than this share of the way
 #: from its start. They aim for the third share of the tolerance.
 MOST_SUMS, NEAR_GOAL, AIM = 8, 0.1, 1e-2
@@ -93,8 +95,8 @@ class ConvexProbe:
         for goal, start in zip(goals, starts, strict=True):
             self._count(-1)
             try:
-                point = self._by_sums(goal, start) if self._has_sums else None
-                point = point or self._by_worst_ratio(goal)
+                point, is_near = self._by_sums(goal, start) if self._has_sums else (None, False)
+                point = point if is_near else self._by_worst_ratio(goal) or point
             finally:
                 self._count(1)
             yield point
@@ -121,21 +123,25 @@ class ConvexProbe:
         if (weights > 0).all() and np.isfinite(place := self._place(f)):
             self._known.append((place, float(np.log(weights[1] / weights[0])), support))
 
-    def _by_sums(self, goal: Array, start: Solution) -> Solution | None:
-        oracle, wanted = self._sums, self._place(goal)
-        allowed = NEAR_GOAL * min(abs(wanted - self._place(start.f)), 1.0)
+    def _by_sums(self, goal: Array, start: Solution) -> tuple[Solution | None, bool]:
+        """An accurate point that is nearer than the start, and whether it is near enough."""
+        oracle, wanted, point = self._sums, self._place(goal), None
+        way = abs(wanted - self._place(start.f))
+        allowed = NEAR_GOAL * (way if SAME < way < 1 else 1.0)
         for attempt in range(MOST_SUMS):
             ratio, near = self._guess(wanted, goal, is_halving=attempt % 3 == 2)
             weights = np.array([1.0, np.exp(ratio)])
             weights /= weights @ np.abs(goal)
             (found,) = oracle.minimize([Request(weights, AIM * oracle.tol, oracle.tol, near)])
             if not self._holds(found, oracle.tol):
-                return None
+                break
             assert found.costs is not None
             self._note(found.costs, weights, found)
-            if abs(self._place(found.costs) - wanted) <= allowed:
-                return oracle.reader.solution(found, found.error, self._names)
-        return None
+            miss = abs(self._place(found.costs) - wanted)
+            point = oracle.reader.solution(found, found.error, self._names) if miss < way else point
+            if miss <= allowed:
+                return oracle.reader.solution(found, found.error, self._names), True
+        return point, False
 
     def _guess(self, wanted: float, goal: Array, is_halving: bool) -> tuple[float, Support | None]:
         """The weights' log ratio, which rises with the place, and a support to start from."""

@@ -1,7 +1,6 @@
 """Three or more objectives on log axes: aim between known points, where there is the most room."""
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from cvxcubic.arrays import Array
 from cvxcubic.front.logarithmic.pool import Pool
@@ -28,7 +27,7 @@ class LogSurface:
 
     @property
     def has_hole(self) -> bool:
-        return self._failures > 0 and len(self._shown()) < self.n_points
+        return len(self._shown()) < self.n_points
 
     def fill(self) -> None:
         pool, rng, p = self.pool, self._rng, len(self._spans)
@@ -42,9 +41,11 @@ class LogSurface:
             blends = np.einsum(
                 "ck,ckp->cp", shares, parents[rng.integers(len(parents), size=shares.shape)]
             )
-            goals = self._farthest(self._on_front(blends, parents), logs, count)
+            goals = self._farthest(blends, logs, count)
             self._tried = np.vstack([self._tried, goals])
-            self._failures += pool.aim(goals).count(None)
+            # Where an objective is 0 it often has no slope, so no run starts on the rim.
+            nearest = (pool.logs - goals[:, None]).var(axis=2).argmin(axis=1)
+            self._failures += pool.aim(goals, [pool.points[i] for i in nearest]).count(None)
 
     def select(self) -> list[Solution]:
         points = self._shown()
@@ -57,17 +58,10 @@ class LogSurface:
         points = [point for point, keep in zip(self.pool.points, is_shown, strict=True) if keep]
         return points or self.pool.points
 
-    def _on_front(self, blends: Array, known: Array) -> Array:
-        """Each blend moved along its ray to about where its neighbours say that the front is."""
-        tree = KDTree(known - known.mean(axis=1, keepdims=True))
-        ranks = list(range(1, min(len(known), len(self._spans)) + 1))
-        distances, near = tree.query(blends - blends.mean(axis=1, keepdims=True), k=ranks)
-        weights = 1 / (distances + 1e-12) ** 2
-        heights = (weights * known.mean(axis=1)[near]).sum(axis=1) / weights.sum(axis=1)
-        return blends + (heights - blends.mean(axis=1))[:, None]
-
     def _farthest(self, candidates: Array, known: Array, count: int) -> Array:
+        """A run lands on its goal's ray, so only the directions are compared."""
         taken = np.vstack([known, self._tried])
         every = np.vstack([taken, candidates])
-        order = farthest_first(every / self._spans, len(taken) + count, np.arange(len(taken)))
+        rays = (every - every.mean(axis=1, keepdims=True)) / self._spans
+        order = farthest_first(rays, len(taken) + count, np.arange(len(taken)))
         return every[order[order >= len(taken)]]

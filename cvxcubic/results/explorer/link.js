@@ -2,6 +2,7 @@
 // All text goes in as textContent, so that no name is read as markup.
 (function () {
   const plot = document.getElementById("{plot_id}");
+  const FADED = 0.12;
   const details = plot.layout.meta;
   const axes = () => plot.data[1].dimensions;
   const numberAxis = axes().length - 1;
@@ -14,11 +15,14 @@
     return element;
   }
 
+  // The lines' canvas covers the whole figure, and would take the scatter's mouse events.
+  add(document.head, "style", `[id="${plot.id}"] .gl-canvas-pick { pointer-events: none !important }`);
+
   const box = add(plot.parentNode, "div", "", "font: 14px sans-serif; margin: 0 80px; color: #234");
   box.style.background = "white";
   add(box, "p", details.message);
   const tally = add(box, "p");
-  const panel = add(box, "div", "Click a point to see its variables.");
+  const panel = add(box, "div", "Click a point of the scatter to see its variables.");
   tally.className = "cvxcubic-tally";
   panel.className = "cvxcubic-point";
 
@@ -36,11 +40,10 @@
       ? "Drag over the scatter, or along an axis on the right, to select points."
       : `${kept.length} of ${everyPoint.length} points selected. A double click on the scatter, or ` +
         "a click on an axis, clears its selection.";
-    const wanted = isAll ? null : kept;
-    // Restyling makes Plotly announce the selection again, so do it only for a change.
-    if (JSON.stringify(wanted) !== JSON.stringify(plot.data[0].selectedpoints ?? null)) {
-      Plotly.restyle(plot, { selectedpoints: [wanted] }, [0]);
-    }
+    // Not selectedpoints, which Plotly resets from the scatter's own selection.
+    const opacity = everyPoint.map(() => FADED);
+    for (const point of kept) opacity[point] = 1;
+    Plotly.restyle(plot, { "marker.opacity": [opacity] }, [0]);
   }
 
   function filterLines(points) {
@@ -51,6 +54,7 @@
       else ranges.push([point - 0.4, point + 0.4]);
     }
     const wanted = ranges.length > 1 ? ranges : (ranges[0] ?? null);
+    // Restyling can make Plotly announce the selection again, so do it only for a change.
     if (JSON.stringify(wanted) !== JSON.stringify(axes()[numberAxis].constraintrange ?? null)) {
       Plotly.restyle(plot, { [`dimensions[${numberAxis}].constraintrange`]: [wanted] }, [1]);
     }

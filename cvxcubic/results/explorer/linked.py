@@ -10,8 +10,9 @@ import plotly.graph_objects as go
 SCRIPT = files(__package__).joinpath("link.js").read_text(encoding="utf-8")
 #: The pixels of the figure, and of a notebook's frame around it and a point's details.
 HEIGHT, FRAME_HEIGHT = 480, 800
-#: No button may lead off the page.
-CONFIG = {"displaylogo": False, "responsive": True, "modeBarButtonsToRemove": ["sendDataToCloud"]}
+#: The buttons are listed, since Plotly's own set has one that uploads the data.
+BUTTONS = ["select2d", "lasso2d", "zoom2d", "pan2d", "resetScale2d", "toImage"]
+CONFIG = {"displaylogo": False, "responsive": True, "modeBarButtons": [BUTTONS]}
 
 
 class LinkedFigure(go.Figure):

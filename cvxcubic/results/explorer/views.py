@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 MOST_VALUES = 2_000_000
 #: The ticks on a log axis of the parallel coordinates.
 LOG_TICKS = 6
+#: A menu shows this many characters of a name, so that two fit above the scatter.
+MENU_WIDTH = 20
 SCALE = "Viridis"
 
 
@@ -29,7 +31,7 @@ def linked_views(front: "Front") -> LinkedFigure:
     ]
     is_log = front.spacing == "log" and bool((front.f > 0).all())
     heights, p = np.log10(front.f) if is_log else front.f, len(titles)
-    shades = {"color": heights[:, 2 if p > 2 else 0].tolist(), "colorscale": SCALE}
+    shades = {"color": heights[:, (shaded := 2 if p > 2 else 0)].tolist(), "colorscale": SCALE}
     hovers = [
         "<br>".join([f"point {index}", *map("{}: {:.6g}".format, titles, f)])
         for index, f in enumerate(front.f)
@@ -39,7 +41,7 @@ def linked_views(front: "Front") -> LinkedFigure:
         y=front.f[:, min(1, p - 1)].tolist(),
         mode="markers",
         marker={"size": 9, **shades},
-        unselected={"marker": {"color": "lightgrey"}},
+        unselected={"marker": {"opacity": 0.12}},
         hovertext=hovers,
         hoverinfo="text",
     )
@@ -47,12 +49,13 @@ def linked_views(front: "Front") -> LinkedFigure:
     # The scatter's selection filters the lines through this last axis.
     numbers = {"label": "point", "values": list(range(len(front))), "tickformat": "d"}
     lines = go.Parcoords(dimensions=[*axes, numbers], line=shades, domain={"x": [0.53, 1]})
+    heading = f"Front of {count(len(front), 'point')}: {front.status}. Colour: {titles[shaded]}"
     kind = "log" if is_log else "linear"
     layout = go.Layout(
         template="plotly_white",
         height=HEIGHT,
         margin={"t": 100, "b": 50},
-        title={"text": f"Front of {count(len(front), 'point')}: {front.status}", "y": 0.97},
+        title={"text": heading, "y": 0.97},
         xaxis={"title": {"text": titles[0]}, "type": kind, "domain": [0, 0.44]},
         yaxis={"title": {"text": titles[min(1, p - 1)]}, "type": kind},
         dragmode="select",
@@ -77,11 +80,11 @@ def _menu(front: "Front", titles: list[str], axis: str) -> dict[str, Any]:
     """Chooses the objective on one of the scatter's axes."""
     buttons = [
         {
-            "label": f"{axis}: {title}",
+            "label": f"{axis}: {escape(name[:MENU_WIDTH], quote=False)}",
             "method": "update",
             "args": [{axis: [values.tolist()]}, {f"{axis}axis.title.text": title}, [0]],
         }
-        for title, values in zip(titles, front.f.T, strict=True)
+        for name, title, values in zip(front.names, titles, front.f.T, strict=True)
     ]
     place = "xy".index(axis)
     return {"buttons": buttons, "active": place, "x": 0.22 * place, "xanchor": "left", "y": 1.14}
