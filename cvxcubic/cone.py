@@ -17,6 +17,12 @@ class Cone:
     It orders the objectives in minimization form, so a maximized objective counts negated. Make
     one with `nonnegative`, `from_rays` or `from_inequalities`. Cones that are the same set are
     equal.
+
+    Examples
+    --------
+    >>> import cvxcubic as cc
+    >>> cc.Cone.from_rays([[2, 0], [0, 1]]) == cc.Cone.nonnegative(2)
+    True
     """
 
     _rays: Array
@@ -30,7 +36,23 @@ class Cone:
 
     @classmethod
     def nonnegative(cls, p: int) -> "Cone":
-        """The nonnegative orthant of R^p, which gives the usual Pareto order."""
+        """The nonnegative orthant of R^p, which gives the usual Pareto order.
+
+        Parameters
+        ----------
+        p : int
+            The number of objectives.
+
+        Returns
+        -------
+        Cone
+
+        Examples
+        --------
+        >>> import cvxcubic as cc
+        >>> cc.Cone.nonnegative(3).dim
+        3
+        """
         if isinstance(p, bool) or not isinstance(p, Integral) or p < 1:
             raise ArgumentError(
                 f"p is the number of objectives and must be a positive integer, not {p!r}."
@@ -39,7 +61,23 @@ class Cone:
 
     @classmethod
     def from_rays(cls, rows: ArrayLike) -> "Cone":
-        """All nonnegative combinations of the rows. Redundant rows are dropped."""
+        """All nonnegative combinations of some rays.
+
+        Parameters
+        ----------
+        rows : array_like, shape (k, p)
+            One ray in each row. Redundant ones are dropped.
+
+        Returns
+        -------
+        Cone
+
+        Examples
+        --------
+        >>> import cvxcubic as cc
+        >>> cc.Cone.from_rays([[3, 1], [1, 3]]).contains([1, 0])
+        False
+        """
         matrix = _matrix(rows, "rows", "ray")
         try:
             rays, dual_generators = dualize(matrix)
@@ -58,7 +96,23 @@ class Cone:
 
     @classmethod
     def from_inequalities(cls, A: ArrayLike) -> "Cone":
-        """The cone {y : A y >= 0}. Redundant rows are dropped."""
+        """The cone of all y with ``A @ y >= 0``.
+
+        Parameters
+        ----------
+        A : array_like, shape (k, p)
+            One inequality in each row. Redundant ones are dropped.
+
+        Returns
+        -------
+        Cone
+
+        Examples
+        --------
+        >>> import cvxcubic as cc
+        >>> cc.Cone.from_inequalities([[3, 1], [1, 3]]).contains([-1, 4])
+        True
+        """
         matrix = _matrix(A, "A", "inequality")
         try:
             dual_generators, rays = dualize(matrix)
@@ -96,14 +150,45 @@ class Cone:
         return self == Cone.nonnegative(self.dim)
 
     def contains(self, y: ArrayLike) -> Any:
-        """Whether y is in the cone: a bool for one vector, a boolean array for a stack of them.
+        """Whether y is in the cone.
 
         An inequality may fail by 1e-9 of the size of its own terms, so units do not matter.
+
+        Parameters
+        ----------
+        y : array_like, shape (..., p)
+            One vector, or a stack of them.
+
+        Returns
+        -------
+        bool or ndarray of bool
+
+        Examples
+        --------
+        >>> import cvxcubic as cc
+        >>> cc.Cone.nonnegative(2).contains([[1, 0], [1, -1]]).tolist()
+        [True, False]
         """
         return _answer(self._holds(self._vectors(y, "y")))
 
     def dominates(self, u: ArrayLike, v: ArrayLike) -> Any:
-        """Whether u is better than v: v - u is in the cone and not zero. Stacks broadcast."""
+        """Whether u is better than v: ``v - u`` is in the cone and not zero.
+
+        Parameters
+        ----------
+        u, v : array_like, shape (..., p)
+            Values of the objectives in minimization form. Stacks broadcast.
+
+        Returns
+        -------
+        bool or ndarray of bool
+
+        Examples
+        --------
+        >>> import cvxcubic as cc
+        >>> cc.Cone.nonnegative(2).dominates([1, 1], [1, 2])
+        True
+        """
         better, worse = self._vectors(u, "u"), self._vectors(v, "v")
         try:
             difference = worse - better

@@ -7,7 +7,7 @@ if TYPE_CHECKING:
 
 
 class CvxCubicError(Exception):
-    """The base of every error that cvxcubic raises."""
+    """The base of every error that cvxcubic raises. What a run finds is a status."""
 
 
 class ModelError(CvxCubicError, ValueError):
@@ -23,9 +23,14 @@ class SolverError(CvxCubicError):
 
 
 class EvaluationError(CvxCubicError):
-    """The user's function raised. `x` is the point; `__cause__` is the original exception.
+    """Your function raised. ``__cause__`` is the original exception.
 
-    `front` holds the points that `pareto_front` had found by then, and is None from `solve`.
+    Attributes
+    ----------
+    x : ndarray
+        The point at which it was called.
+    front : Front or None
+        The points that a search for a front had found by then.
     """
 
     def __init__(self, message: str, x: object = None) -> None:

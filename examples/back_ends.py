@@ -1,12 +1,17 @@
-"""Solve one problem on each installed back end, and tabulate accuracy and time.
+"""
+Back ends
+=========
 
-The objectives are the softened distances sqrt(1 + |x - a|^2) and sqrt(1 + |x - b|^2). Their
-efficient set is the segment from a to b, so an answer's error is its distance from that segment.
+Solve one problem on each installed back end, and tabulate accuracy and time.
+
+The objectives are the softened distances from two points a and b. Their efficient set is the
+segment from a to b, so an answer's error is its distance from that segment.
 """
 
 import time
 
 import cvxpy as cp
+import matplotlib.pyplot as plt
 import numpy as np
 
 import cvxcubic as cc
@@ -26,7 +31,7 @@ print(
     f"{'solver':10}{'status':20}{'iterations':>10}{'root/refined/fallback':>23}"
     f"{'conic solves':>14}{'error':>10}{'ms':>8}"
 )
-unsuitable = []
+unsuitable, times = [], {}
 for solver in ["DUAL", *cp.installed_solvers()]:
     try:
         problem.solve(start, solver=solver)  # untimed: the first call loads the solver
@@ -35,7 +40,7 @@ for solver in ["DUAL", *cp.installed_solvers()]:
         continue
     began = time.perf_counter()
     solution = problem.solve(start, solver=solver)
-    milliseconds = 1e3 * (time.perf_counter() - began)
+    times[solver] = milliseconds = 1e3 * (time.perf_counter() - began)
     stats = solution.stats
     decided = f"{stats.root_steps}/{stats.refined_steps}/{stats.fallback_steps}"
     print(
@@ -44,3 +49,8 @@ for solver in ["DUAL", *cp.installed_solvers()]:
     )
 print(*unsuitable, sep="\n")
 print("The solver finds each step. Newton's method adds the last digits, so the errors are alike.")
+
+plt.barh(list(times), list(times.values()))
+plt.xlabel("milliseconds for one solve")
+plt.tight_layout()
+plt.show()

@@ -1,6 +1,12 @@
-"""Non-convex constraints: the lightest tin against the roomiest, at a fixed diagonal."""
+"""
+Non-convex constraints
+======================
+
+The lightest tin against the roomiest, at a fixed diagonal.
+"""
 
 import cvxpy as cp
+import matplotlib.pyplot as plt
 import numpy as np
 
 import cvxcubic as cc
@@ -23,3 +29,6 @@ print(f"\n{'radius':>9}{'height':>9}{'sheet':>9}{'volume':>9}")
 for point in front:
     print("".join(f"{point[name]:9.2f}" for name in ("radius", "height", "sheet", "volume")))
 print(f"\nThe roomiest has height 15 / sqrt(3) = {15 / np.sqrt(3):.2f}.")
+
+problem.pareto_front(40).plot(c=radius)
+plt.show()

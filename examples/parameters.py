@@ -1,6 +1,12 @@
-"""Parameters: change a value and solve again. The model is differentiated only once."""
+"""
+Parameters
+==========
+
+Change a value and solve again. The model is differentiated only once.
+"""
 
 import cvxpy as cp
+import matplotlib.pyplot as plt
 import numpy as np
 
 import cvxcubic as cc
@@ -14,11 +20,16 @@ problem = cc.VectorProblem(
     {"inbound": cp.sum_squares(site - supplier), "outbound": cp.sum_squares(site - customer)}
 )
 
+ax = plt.gca()
 for limit in (5.0, 2.0, 1.0):
     fence.value = limit
     front = problem.pareto_front(20)
     ends = " to ".join(str(point[site].round(2)) for point in (front[0], front[-1]))
     print(f"fence at {limit}: sites from {ends}")
+    front.plot(ax, label=f"fence at {limit:g}")
 
 customer.value = np.array([0.0, -4.0])
 print("With the customer moved, aiming at 12 and 12:", problem.solve(target=[12, 12]))
+
+ax.legend()
+plt.show()

@@ -1,7 +1,13 @@
-"""NumPy code as the model: traced where that works, and by finite differences where not."""
+"""
+NumPy code as the model
+=======================
+
+It is traced where that works, and differentiated by finite differences where not.
+"""
 
 import math
 
+import matplotlib.pyplot as plt
 import numpy as np
 from scipy.optimize import NonlinearConstraint
 
@@ -25,9 +31,14 @@ def jacobian(x):
 print(cc.check_derivatives(opaque, [0.3, 0.7], jac=jacobian), end="\n\n")
 
 bounds, disc = [(-1, 2), (-1, 2)], NonlinearConstraint(lambda x: x @ x, -np.inf, 2)
-for f, jac in [(traceable, None), (opaque, None), (opaque, jacobian)]:
+ax = plt.gca()
+for f, jac, marker in [(traceable, None, "o"), (opaque, None, "+"), (opaque, jacobian, "x")]:
     problem = cc.VectorProblem.from_functions(f, bounds, jac=jac, constraints=disc)
     front = problem.pareto_front(20)
     print(f"{front.stats.derivatives:18} hypervolume {front.hypervolume([2, 4]):.4f}")
+    front.plot(ax, label=front.stats.derivatives, marker=marker, markersize=8, fillstyle="none")
     if problem.tracing_failure:
         print(f"    {problem.tracing_failure}")
+
+ax.legend()
+plt.show()

@@ -1,4 +1,8 @@
-"""Variance against mean return of a long-only, fully invested portfolio.
+"""
+A portfolio
+===========
+
+Variance against mean return of a long-only, fully invested portfolio.
 
 Give an OR-Library file such as port1.txt (Chang, Meade, Beasley and Sharaiha, 2000). It holds the
 number of assets, each asset's mean and standard deviation, and rows of "i j correlation".
@@ -10,6 +14,7 @@ import codecs
 from pathlib import Path
 
 import cvxpy as cp
+import matplotlib.pyplot as plt
 import numpy as np
 
 import cvxcubic as cc
@@ -70,7 +75,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("file", nargs="?", help="an OR-Library portfolio file")
     parser.add_argument("--solver", help="a CVXPY solver, or DUAL")
-    parser.add_argument("--plot", metavar="PNG", help="draw the frontier to this file")
+    parser.add_argument("--plot", metavar="PNG", help="save the picture, and do not show it")
     arguments = parser.parse_args()
     try:
         mean, covariance = read_market(arguments.file) if arguments.file else synthetic_market()
@@ -87,8 +92,18 @@ def main():
     print(f"\nThe frontier: {front.message}\n{'variance':>12}{'return':>12}{'assets':>8}")
     for point in front[::7]:
         print(f"{point.f[0]:12.6f}{point.f[1]:12.6f}{(point['weights'] > 1e-9).sum():8}")
+
+    wanted = (front.ideal[1] + front.nadir[1]) / 2
+    chosen = problem.best("variance", limits={"return": wanted}, solver=arguments.solver)
+    print(f"\nThe least variance at a return of {wanted:.6f} is {chosen['variance']:.6f}.")
+
+    figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")
+    front.plot(left).plot(*chosen.f, "o", color="tab:red")
+    front.plot_variables("weights", right, against="return")
     if arguments.plot:
-        front.plot().figure.savefig(arguments.plot, dpi=120)
+        figure.savefig(arguments.plot, dpi=120)
+    else:
+        plt.show()
 
 
 if __name__ == "__main__":

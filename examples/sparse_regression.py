@@ -1,9 +1,13 @@
-"""Kinks: the lasso path, and the same with a non-convex loss that ignores outliers.
+"""
+Regression paths
+================
 
-The l1 norm enters each step exactly, so coefficients reach zero. The data are synthetic.
+The lasso path, and the same with a non-convex loss that ignores outliers. The l1 norm is
+treated exactly, so coefficients reach zero. The data are synthetic.
 """
 
 import cvxpy as cp
+import matplotlib.pyplot as plt
 import numpy as np
 
 import cvxcubic as cc
@@ -18,9 +22,12 @@ residual = design @ w - response
 losses = {"squared": cp.sum_squares(residual), "Cauchy": cp.sum(cp.log1p(residual**2))}
 
 print("true coefficients", truth)
-for name, loss in losses.items():
-    front = cc.VectorProblem({"loss": loss, "size": cp.norm1(w)}).pareto_front(6)
+_, axes = plt.subplots(1, 2, figsize=(11, 4), sharey=True, layout="constrained")
+for ax, (name, loss) in zip(axes, losses.items(), strict=True):
+    front = cc.VectorProblem({"loss": loss, "size": cp.norm1(w)}).pareto_front(26)
     print(f"\n{name} loss")
-    for point in front:
+    front.plot_variables(w, ax, against="size").set_title(f"{name} loss")
+    for point in front[::5]:
         coefficients = " ".join(f"{value:6.2f}" for value in point[w].round(6) + 0.0)
         print(f"  loss {point['loss']:7.1f}   w = {coefficients}   {point.status}")
+plt.show()

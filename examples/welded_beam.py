@@ -1,4 +1,8 @@
-"""Cost against deflection of a welded cantilever, the design problem of Deb and co-authors.
+"""
+A welded beam
+=============
+
+Cost against deflection of a welded cantilever, the design problem of Deb and co-authors.
 
 The cost runs to tens of dollars and the deflection to thousandths of an inch, and neither the cost
 nor the constraints are convex. Nothing needs rescaling. Draws the front to welded_beam.png.

@@ -23,14 +23,31 @@ class Options:
 
 @dataclass(frozen=True, kw_only=True)
 class CubicPaper(Options):
-    """The paper's algorithm as printed: `method="cubic-paper"`. All is in the user's units."""
+    """The paper's algorithm as printed: ``method="cubic-paper"``.
 
-    #: M stays within [L0, 2 L], where L bounds the change of the Hessians.
+    All is in your units.
+
+    Parameters
+    ----------
+    L0, L : float
+        M stays within [L0, 2 L], where L bounds the change of the Hessians.
+    M0 : float
+        The first M.
+    epsilon : float
+        The run stops when mu_M is below this.
+
+    Examples
+    --------
+    >>> import cvxpy as cp, cvxcubic as cc
+    >>> from cvxcubic.methods import CubicPaper
+    >>> problem = cc.VectorProblem([cp.Variable() ** 2])
+    >>> problem.solve(1.0, method=CubicPaper(epsilon=1e-6)).converged
+    True
+    """
+
     L0: float = 1.0
     L: float = 1.5
-    #: The first M.
     M0: float = 3.0
-    #: The run stops when mu_M is below this.
     epsilon: float = 1e-3
 
     def _conditions(self) -> dict[str, bool]:
@@ -39,30 +56,71 @@ class CubicPaper(Options):
 
 @dataclass(frozen=True, kw_only=True)
 class CubicDoubling(Options):
-    """The paper's algorithm as its proof reads it: `method="cubic-doubling"`.
+    """The paper's algorithm as its proof reads it: ``method="cubic-doubling"``.
 
-    All is in the user's units.
+    All is in your units.
+
+    Parameters
+    ----------
+    M0 : float
+        Every iteration starts from this M, and doubles it until the step is accepted.
+    epsilon : float
+        The run stops at a step shorter than this, unless such steps still shrink fast
+        towards ``tol``.
+
+    Examples
+    --------
+    >>> import cvxpy as cp, cvxcubic as cc
+    >>> from cvxcubic.methods import CubicDoubling
+    >>> problem = cc.VectorProblem([cp.Variable() ** 2])
+    >>> problem.solve(1.0, method=CubicDoubling(M0=1)).converged
+    True
     """
 
-    #: Every iteration starts from this M, and doubles it until the step is accepted.
     M0: float = 3.0
-    #: The run stops at a step shorter than this, unless such steps still shrink fast towards `tol`.
     epsilon: float = 1e-3
 
 
 @dataclass(frozen=True, kw_only=True)
 class CubicFixed(Options):
-    """The paper's three-step scheme: `method="cubic-fixed"`."""
+    """The paper's three-step scheme: ``method="cubic-fixed"``.
 
-    #: In the user's units. Every step descends if M is at least the Hessians' Lipschitz constant.
+    Parameters
+    ----------
+    M : float
+        In your units. Every step descends if M is at least the Hessians' Lipschitz
+        constant.
+
+    Examples
+    --------
+    >>> import cvxpy as cp, cvxcubic as cc
+    >>> from cvxcubic.methods import CubicFixed
+    >>> problem = cc.VectorProblem([cp.Variable() ** 2])
+    >>> problem.solve(1.0, method=CubicFixed(M=1)).converged
+    True
+    """
+
     M: float = 3.0
 
 
 @dataclass(frozen=True, kw_only=True)
 class SteepestDescent(Options):
-    """Steepest descent in scaled units, with Barzilai-Borwein lengths: `method="steepest"`."""
+    """Steepest descent in scaled units, with Barzilai-Borwein lengths: ``method="steepest"``.
 
-    #: The share of the slope that a step must achieve.
+    Parameters
+    ----------
+    beta : float
+        The share of the slope that a step must achieve.
+
+    Examples
+    --------
+    >>> import cvxpy as cp, cvxcubic as cc
+    >>> from cvxcubic.methods import SteepestDescent
+    >>> problem = cc.VectorProblem([cp.Variable() ** 2])
+    >>> problem.solve(1.0, method=SteepestDescent(beta=0.1)).converged
+    True
+    """
+
     beta: float = 1e-4
 
     def _conditions(self) -> dict[str, bool]:
@@ -71,9 +129,22 @@ class SteepestDescent(Options):
 
 @dataclass(frozen=True, kw_only=True)
 class PlainSteepestDescent(Options):
-    """Steepest descent in the user's units, halving from length 1: `method="steepest-plain"`."""
+    """Steepest descent in your units, halving from length 1: ``method="steepest-plain"``.
 
-    #: The share of the slope that a step must achieve.
+    Parameters
+    ----------
+    beta : float
+        The share of the slope that a step must achieve.
+
+    Examples
+    --------
+    >>> import cvxpy as cp, cvxcubic as cc
+    >>> from cvxcubic.methods import PlainSteepestDescent
+    >>> problem = cc.VectorProblem([cp.Variable() ** 2])
+    >>> problem.solve(1.0, method=PlainSteepestDescent(beta=0.1)).converged
+    True
+    """
+
     beta: float = 1e-4
 
     def _conditions(self) -> dict[str, bool]:
@@ -82,11 +153,25 @@ class PlainSteepestDescent(Options):
 
 @dataclass(frozen=True, kw_only=True)
 class BFGS(Options):
-    """Quasi-Newton steps from one matrix a row: `method="bfgs"`."""
+    """Quasi-Newton steps from one matrix a row: ``method="bfgs"``.
 
-    #: The share of the slope that a step must achieve.
+    Parameters
+    ----------
+    beta : float
+        The share of the slope that a step must achieve.
+    sigma : float
+        The share of the slope that may be left at the step's end.
+
+    Examples
+    --------
+    >>> import cvxpy as cp, cvxcubic as cc
+    >>> from cvxcubic.methods import BFGS
+    >>> problem = cc.VectorProblem([cp.Variable() ** 2])
+    >>> problem.solve(1.0, method=BFGS(sigma=0.5)).converged
+    True
+    """
+
     beta: float = 1e-4
-    #: The share of the slope that may be left at the step's end.
     sigma: float = 0.9
 
     def _conditions(self) -> dict[str, bool]:
@@ -95,13 +180,28 @@ class BFGS(Options):
 
 @dataclass(frozen=True, kw_only=True)
 class ConjugateGradient(Options):
-    """PRP+ with vector strong Wolfe steps: `method="conjugate-gradient"`."""
+    """PRP+ with vector strong Wolfe steps: ``method="conjugate-gradient"``.
 
-    #: The share of the slope that a step must achieve.
+    Parameters
+    ----------
+    rho : float
+        The share of the slope that a step must achieve.
+    sigma : float
+        The share of the slope that may be left at the step's end.
+    delta : float
+        The least factor by which the line search lengthens a step that is too short.
+
+    Examples
+    --------
+    >>> import cvxpy as cp, cvxcubic as cc
+    >>> from cvxcubic.methods import ConjugateGradient
+    >>> problem = cc.VectorProblem([cp.Variable() ** 2])
+    >>> problem.solve(1.0, method=ConjugateGradient(sigma=0.4)).converged
+    True
+    """
+
     rho: float = 1e-4
-    #: The share of the slope that may be left at the step's end.
     sigma: float = 0.1
-    #: The least factor by which the line search lengthens a step that is too short.
     delta: float = 1.1
 
     def _conditions(self) -> dict[str, bool]:
@@ -110,14 +210,29 @@ class ConjugateGradient(Options):
 
 @dataclass(frozen=True, kw_only=True)
 class TrustRegion(Options):
-    """Newton's model within a trust region: `method="trust-region"`."""
+    """Newton's model within a trust region: ``method="trust-region"``.
 
-    #: The first radius, in units of the variables' ranges.
+    Parameters
+    ----------
+    radius : float
+        The first radius, in units of the variables' ranges.
+    eta1, eta2 : float
+        The shares of the predicted decrease that make a step acceptable, and very good.
+    gamma1, gamma2 : float
+        After a rejection the radius is between these multiples of the step's length.
+
+    Examples
+    --------
+    >>> import cvxpy as cp, cvxcubic as cc
+    >>> from cvxcubic.methods import TrustRegion
+    >>> problem = cc.VectorProblem([cp.Variable() ** 2])
+    >>> problem.solve(1.0, method=TrustRegion(radius=0.5)).converged
+    True
+    """
+
     radius: float = 1.0
-    #: The shares of the predicted decrease that make a step acceptable, and very good.
     eta1: float = 0.1
     eta2: float = 0.9
-    #: After a rejection the radius is between these multiples of the step's length.
     gamma1: float = 0.1
     gamma2: float = 0.9
 

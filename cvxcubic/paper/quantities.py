@@ -19,44 +19,197 @@ PAIR_DISTANCE = 1e-2
 
 
 def q_M(problem: VectorProblem, x: Any, d: ArrayLike, M: float) -> float:
-    """The cubic model max_j (g_j.d + d'H_j d / 2) + M |d|^3 / 6 at the flat step d."""
+    """The cubic model at a step.
+
+    .. math:: q_M(d) = \\max_j (g_j^T d + d^T H_j d / 2) + M \\|d\\|^3 / 6
+
+    Parameters
+    ----------
+    problem : VectorProblem
+        With smooth objectives and a convex feasible set.
+    x : array_like, dict or Solution
+        A feasible point, in any form that ``solve`` takes.
+    d : array_like
+        The flat step.
+    M : float
+        The positive weight of the cubic term.
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> import cvxpy as cp, cvxcubic as cc
+    >>> from cvxcubic import paper
+    >>> x = cp.Variable()
+    >>> problem = cc.VectorProblem([x**2, (x - 2) ** 2])
+    >>> paper.q_M(problem, 3.0, [-1.0], M=6)
+    0.0
+    """
     return value_of_q(_smooth_model(problem, x), d, positive_number(M, "M"))
 
 
 def d_M(problem: VectorProblem, x: Any, M: float, *, solver: Any = None) -> Step:
-    """The step that minimizes q_M with x + d feasible, as a `Step`.
+    """The step that minimizes `q_M` with x + d feasible.
 
-    q_M is not convex: the step is the best found, and is proved global only if `.certified`.
+    Parameters
+    ----------
+    problem : VectorProblem
+        With smooth objectives and a convex feasible set.
+    x : array_like, dict or Solution
+        A feasible point, in any form that ``solve`` takes.
+    M : float
+        The positive weight of the cubic term.
+    solver : str or cvxpy solver, optional
+        As for ``solve``.
+
+    Returns
+    -------
+    Step
+        The best found. The model is not convex, so it is proved global only if
+        ``certified``.
+
+    Examples
+    --------
+    >>> import cvxpy as cp, cvxcubic as cc
+    >>> from cvxcubic import paper
+    >>> x = cp.Variable()
+    >>> problem = cc.VectorProblem([x**2, (x - 2) ** 2])
+    >>> paper.d_M(problem, 5.0, M=2).d.round(4).tolist()
+    [-1.6458]
     """
     return _smooth_model(problem, x, solver).minimize(positive_number(M, "M"))
 
 
 def beta_M(problem: VectorProblem, x: Any, M: float, *, solver: Any = None) -> float:
-    """The value of q_M at `d_M`. It is never positive, and is negative unless x is critical."""
+    """The value of `q_M` at `d_M`.
+
+    Parameters
+    ----------
+    problem : VectorProblem
+        With smooth objectives and a convex feasible set.
+    x : array_like, dict or Solution
+        A feasible point, in any form that ``solve`` takes.
+    M : float
+        The positive weight of the cubic term.
+    solver : str or cvxpy solver, optional
+        As for ``solve``.
+
+    Returns
+    -------
+    float
+        It is never positive, and is negative unless x is critical.
+
+    Examples
+    --------
+    >>> import cvxpy as cp, cvxcubic as cc
+    >>> from cvxcubic import paper
+    >>> x = cp.Variable()
+    >>> problem = cc.VectorProblem([x**2, (x - 2) ** 2])
+    >>> paper.beta_M(problem, 3.0, M=3) < 0
+    True
+    """
     return d_M(problem, x, M, solver=solver).value
 
 
 def h_M(problem: VectorProblem, x: Any, M: float, *, solver: Any = None) -> float:
-    """The least max_j (<f(x), xi_j> + g_j.d + d'H_j d / 2) + M |d|^3 / 6 with x + d feasible."""
+    """The least value of the cubic model with each row's own value at x added to it.
+
+    Parameters
+    ----------
+    problem : VectorProblem
+        With smooth objectives and a convex feasible set.
+    x : array_like, dict or Solution
+        A feasible point, in any form that ``solve`` takes.
+    M : float
+        The positive weight of the cubic term.
+    solver : str or cvxpy solver, optional
+        As for ``solve``.
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> import cvxpy as cp, cvxcubic as cc
+    >>> from cvxcubic import paper
+    >>> x = cp.Variable()
+    >>> problem = cc.VectorProblem([x**2, (x - 2) ** 2])
+    >>> round(paper.h_M(problem, 0.5, M=3), 4)
+    1.0625
+    """
     model = _smooth_model(problem, x, solver)
     return model.minimize(positive_number(M, "M"), model.values).value
 
 
 def mu_M(problem: VectorProblem, x: Any, M: float, L: float) -> float:
-    """The paper's stopping measure, for p objectives: the larger of
+    """The paper's stopping measure, for p objectives.
 
-        sqrt(2 min_j |g_j| / (M + L))    and    -2 max_j lambda_min(H_j) / (M + 2 p L)
+    .. math:: \\max\\left( \\sqrt{\\frac{2 \\min_j \\|g_j\\|}{M + L}},
+        \\frac{-2 \\max_j \\lambda_{\\min}(H_j)}{M + 2 p L} \\right)
 
     It vanishes only where one row is stationary on its own, so not at most efficient points.
+
+    Parameters
+    ----------
+    problem : VectorProblem
+        With smooth objectives and a convex feasible set.
+    x : array_like, dict or Solution
+        A feasible point, in any form that ``solve`` takes.
+    M : float
+        The positive weight of the cubic term.
+    L : float
+        The Lipschitz constant of the rows' Hessians.
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> import cvxpy as cp, cvxcubic as cc
+    >>> from cvxcubic import paper
+    >>> x = cp.Variable()
+    >>> problem = cc.VectorProblem([x**2, (x - 2) ** 2])
+    >>> round(paper.mu_M(problem, 1.0, M=3, L=1.5), 4)
+    0.9428
     """
     return _smooth_model(problem, x).mu(positive_number(M, "M"), positive_number(L, "L"))
 
 
 def gamma_k(problem: VectorProblem, x: Any, M: float, L: float, *, solver: Any = None) -> float:
-    """L |sum_j lambda_j g_j| / (min_j lambda_min(H_j))^2, with the weights lambda of `d_M`.
+    """The measure of the paper's theorem on quadratic convergence, which starts from 1/4.
 
-    The paper's theorem on quadratic convergence starts from a value of at most 1/4. Unless every
-    H_j is positive definite the theorem does not apply, and the value is infinite.
+    .. math:: L \\|\\textstyle\\sum_j \\lambda_j g_j\\| / (\\min_j \\lambda_{\\min}(H_j))^2
+
+    Parameters
+    ----------
+    problem : VectorProblem
+        With smooth objectives and a convex feasible set.
+    x : array_like, dict or Solution
+        A feasible point, in any form that ``solve`` takes.
+    M : float
+        The positive weight of the cubic term.
+    L : float
+        The Lipschitz constant of the rows' Hessians.
+    solver : str or cvxpy solver, optional
+        As for ``solve``.
+
+    Returns
+    -------
+    float
+        With the weights of `d_M`. It is infinite unless every Hessian is positive definite.
+
+    Examples
+    --------
+    >>> import cvxpy as cp, cvxcubic as cc
+    >>> from cvxcubic import paper
+    >>> x = cp.Variable()
+    >>> problem = cc.VectorProblem([x**2, (x - 2) ** 2])
+    >>> round(paper.gamma_k(problem, 3.0, M=3, L=1.5), 4)
+    0.75
     """
     M, L = positive_number(M, "M"), positive_number(L, "L")
     model = _smooth_model(problem, x, solver)
@@ -69,10 +222,36 @@ def gamma_k(problem: VectorProblem, x: Any, M: float, L: float, *, solver: Any =
 def estimate_L(
     problem: VectorProblem, x: Any, radius: float = 1.0, *, samples: int = 200, seed: int = 0
 ) -> float:
-    """The largest |H_j(y) - H_j(z)| / |y - z| over the rows and `samples` close pairs of points.
+    """The fastest change of the rows' Hessians, over close pairs of points.
 
-    The pairs lie within the bounds, and within `radius` of x in each variable; other constraints
-    are not applied. Sampling can only fall short of the true constant there, so allow a margin.
+    Sampling can only fall short of the true constant, so allow a margin.
+
+    Parameters
+    ----------
+    problem : VectorProblem
+        With smooth objectives and a convex feasible set.
+    x : array_like, dict or Solution
+        A feasible point, in any form that ``solve`` takes.
+    radius : float
+        The pairs lie within this of x in each variable, and within the bounds. Other
+        constraints are not applied.
+    samples : int
+        The number of pairs.
+    seed : int
+        Of the pairs.
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> import cvxpy as cp, cvxcubic as cc
+    >>> from cvxcubic import paper
+    >>> x = cp.Variable()
+    >>> problem = cc.VectorProblem([x**3])
+    >>> round(paper.estimate_L(problem, 1.0), 4)
+    6.0
     """
     radius, samples = positive_number(radius, "radius"), whole_number(samples, "samples", 1)
     random = np.random.default_rng(whole_number(seed, "seed", 0))

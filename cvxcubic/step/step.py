@@ -19,21 +19,42 @@ from cvxcubic.step.lower_bound import allowed_gap, search_weights
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """The best minimizer of the cubic model that was found."""
+    """The best minimizer of the cubic model that was found.
+
+    Attributes
+    ----------
+    d : ndarray, shape (n,)
+        The step.
+    value : float
+        q(d), never above q(0).
+    lower_bound : float
+        No step has a lower value than this.
+    certified : bool
+        Whether the value meets the lower bound, so that d is a global minimizer.
+    r : float
+        The length of d.
+    weights : ndarray, shape (l,)
+        The rows' multipliers, on the simplex.
+    stats : Stats
+        The work behind it.
+    radii : tuple of float
+        The radii at which the fixed-r program was solved, in order.
+
+    Examples
+    --------
+    >>> import cvxcubic as cc
+    >>> step = cc.cubic_step([[2.0]], [[[1.0]]], M=2)
+    >>> round(step.r, 6), step.certified
+    (1.0, True)
+    """
 
     d: Array
-    #: q(d), never above q(0).
     value: float
-    #: No step has a lower value than this.
     lower_bound: float
-    #: The value meets the lower bound, so d is a global minimizer.
     certified: bool
-    #: The length of d.
     r: float
-    #: The rows' multipliers, on the simplex.
     weights: Array
     stats: Stats
-    #: The radii at which the fixed-r program was solved, in order.
     radii: tuple[float, ...] = ()
 
 
@@ -46,13 +67,43 @@ def cubic_step(
     solver: Any = None,
     polish: bool = True,
 ) -> Step:
-    """Minimize q(d) = max_j (c_j + g_j.d + d'H_j d / 2) + M |d|^3 / 6 over all d.
+    """Minimize the cubic model over all steps d.
 
-    `gradients` is (l, n), `hessians` is (l, n, n), and `offsets` holds the l numbers c_j
-    (default 0). `solver` is a CVXPY solver or "DUAL"; None means Clarabel up to 40 variables and
-    "DUAL" above. With `polish=False` the step is the conic solver's own, without the last digits
-    from dense Newton, and None means Clarabel at any size. "DUAL" has no polish to leave out.
-    Raises `SolverError` if the back end fails.
+    .. math:: q(d) = \\max_j (c_j + g_j^T d + d^T H_j d / 2) + M \\|d\\|^3 / 6
+
+    Parameters
+    ----------
+    gradients : array_like, shape (l, n)
+        The g_j.
+    hessians : array_like, shape (l, n, n)
+        The H_j, definite or not.
+    M : float
+        The positive weight of the cubic term.
+    offsets : array_like, shape (l,), optional
+        The c_j. The default is 0.
+    solver : str or cvxpy solver, optional
+        A CVXPY solver or ``"DUAL"``. The default is Clarabel up to 40 variables, and
+        ``"DUAL"`` above.
+    polish : bool
+        If False, the step is the conic solver's own, without the last digits from dense
+        Newton, and the default solver is Clarabel at any size. ``"DUAL"`` has no polish to
+        leave out.
+
+    Returns
+    -------
+    Step
+
+    Raises
+    ------
+    SolverError
+        If the back end fails.
+
+    Examples
+    --------
+    >>> import cvxcubic as cc
+    >>> step = cc.cubic_step([[2.0]], [[[1.0]]], M=2)
+    >>> step.d.round(6).tolist()
+    [-1.0]
     """
     g, H, M, c = checked_model(gradients, hessians, M, offsets)
     if not isinstance(polish, bool | np.bool_):

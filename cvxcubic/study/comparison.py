@@ -49,18 +49,37 @@ TASK_STARTS = 10
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """What `run_study` found."""
+    """What `run_study` found.
 
-    #: In the order of the problems, then the methods, then the starts.
+    Attributes
+    ----------
+    runs : tuple of Run
+        In the order of the problems, then the methods, then the starts.
+    rows : tuple of Row
+        One for each problem and method.
+    markdown : str
+        The text of table.md: the settings, a table by method, the median iterations, and
+        all rows.
+    interrupted : bool
+        Whether Ctrl-C ended the study before all its runs.
+    files : tuple of pathlib.Path
+        What was written.
+    notes : tuple of str
+        What was left out, and why.
+
+    Examples
+    --------
+    >>> from cvxcubic.study import run_study
+    >>> study = run_study(["JOS1"], ["cubic"], starts=2)
+    >>> len(study.runs), len(study.rows)
+    (2, 1)
+    """
+
     runs: tuple[Run, ...] = field(repr=False)
-    #: One for each problem and method.
     rows: tuple[Row, ...] = field(repr=False)
-    #: The text of table.md: the settings, a table by method, the median iterations, and all rows.
     markdown: str = field(repr=False)
-    #: Whether Ctrl-C ended the study before all its runs.
     interrupted: bool
     files: tuple[Path, ...]
-    #: What was left out, and why.
     notes: tuple[str, ...]
 
 
@@ -78,15 +97,46 @@ def run_study(
     out: FilePath | None = None,
     progress: bool | None = None,
 ) -> Study:
-    """Compare methods from random starts. With `out`, write tables and figures to that folder.
+    """Compare methods from the same random starts.
 
-    `problems` is a list, or a dict by name, of test problems' names, `TestProblem`s (each with
-    its own cone) and `VectorProblem`s with finite bounds; by default the paper's sixteen.
-    `methods` is a list, or a dict by label, of names and options; by default seven.
-    `order="pareto"` replaces every problem's cone by the usual order.
-    A run is solved once its criticality, in units of the box and of the rows' spreads over it,
-    is at most `tol` at a point that is not on a plateau. On Ctrl-C the finished runs are tabulated
-    and returned.
+    Parameters
+    ----------
+    problems : list or dict, optional
+        Test problems' names, `TestProblem` objects with their own cones, and problems with
+        finite bounds. A dict gives them labels. The default is the paper's sixteen.
+    methods : list or dict, optional
+        Names or options. A dict gives them labels. The default is seven methods.
+    starts : int
+        For each problem.
+    seed : int
+        Of the starts.
+    order : str
+        ``"cone"`` for each problem's own, or ``"pareto"`` for the usual order.
+    tol : float
+        A run is solved once its criticality, in units of the box and of the rows' spreads
+        over it, is at most this at a point that is not on a plateau.
+    max_iters : int
+        After this many steps a run has failed.
+    solver : str
+        The back end of the cubic steps.
+    n_jobs : int, optional
+        Processes. Only the times depend on it.
+    out : str or pathlib.Path, optional
+        A folder for tables and figures. Without it nothing is written.
+    progress : bool, optional
+        Whether to show a bar.
+
+    Returns
+    -------
+    Study
+        After Ctrl-C it covers the runs that had finished.
+
+    Examples
+    --------
+    >>> from cvxcubic.study import run_study
+    >>> study = run_study(["JOS1"], ["cubic"], starts=2)
+    >>> study.rows[0].failed
+    0
     """
     starts, seed = whole_number(starts, "starts", 1), whole_number(seed, "seed", 0)
     config = RunConfig(

@@ -22,7 +22,23 @@ __all__ = [
 
 
 def nondominated(points: ArrayLike) -> Array:
-    """The distinct points that no other dominates, sorted."""
+    """The distinct points that no other dominates, sorted.
+
+    Parameters
+    ----------
+    points : array_like, shape (N, p)
+        One point in each row. Smaller is better.
+
+    Returns
+    -------
+    ndarray
+
+    Examples
+    --------
+    >>> from cvxcubic.study import metrics
+    >>> metrics.nondominated([[2, 2], [1, 4], [3, 3]]).tolist()
+    [[1.0, 4.0], [2.0, 2.0]]
+    """
     distinct = np.unique(_points(points, "points"), axis=0)
     if distinct.shape[1] == 1 or len(distinct) < 2:
         return distinct[:1]
@@ -30,7 +46,25 @@ def nondominated(points: ArrayLike) -> Array:
 
 
 def hypervolume(points: ArrayLike, reference: ArrayLike) -> float:
-    """The volume that the points dominate, up to the reference point. Larger is better."""
+    """The volume that the points dominate, up to the reference point. Larger is better.
+
+    Parameters
+    ----------
+    points : array_like, shape (N, p)
+        One point in each row. Smaller is better.
+    reference : array_like, shape (p,)
+        A bad outcome.
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> from cvxcubic.study import metrics
+    >>> metrics.hypervolume([[1, 4], [2, 2], [5, 1]], reference=[6, 5])
+    14.0
+    """
     front = nondominated(points)
     corner = _vector(reference, "reference", front)
     front = front[(front < corner).all(axis=1)]
@@ -42,8 +76,26 @@ def hypervolume(points: ArrayLike, reference: ArrayLike) -> float:
 def purity(points: ArrayLike, others: ArrayLike, *, joint: bool = False) -> float:
     """The share of the non-dominated points that none of `others` dominates. 0 for no points.
 
-    With `joint`, the same points are counted as a share of the front of both sets together, as in
-    Ghosh's table. The purities of several sets then sum to 1, or more if they share points.
+    Parameters
+    ----------
+    points : array_like, shape (N, p)
+        One point in each row. Smaller is better.
+    others : array_like, shape (K, p)
+        The rivals' points.
+    joint : bool
+        Whether to count the same points as a share of the front of both sets together, as
+        in Ghosh's table. The purities of several sets then sum to 1, or more if they share
+        points.
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> from cvxcubic.study import metrics
+    >>> metrics.purity([[1, 4], [2, 2], [5, 1]], others=[[0, 9]], joint=True)
+    0.75
     """
     front, rivals = nondominated(points), _points(others, "others")
     if rivals.shape[1] != front.shape[1]:
@@ -63,7 +115,22 @@ def purity(points: ArrayLike, others: ArrayLike, *, joint: bool = False) -> floa
 def gamma_spread(points: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> float:
     """The largest gap between neighbours in any one objective. Smaller is better.
 
-    `lower` and `upper` are the front's extremes in each objective, and count as neighbours.
+    Parameters
+    ----------
+    points : array_like, shape (N, p)
+        One point in each row. Smaller is better.
+    lower, upper : array_like, shape (p,)
+        The front's extremes in each objective, which count as neighbours.
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> from cvxcubic.study import metrics
+    >>> metrics.gamma_spread([[1, 4], [2, 2], [5, 1]], lower=[1, 1], upper=[5, 4])
+    3.0
     """
     return float(_gaps(points, lower, upper).max())
 
@@ -72,7 +139,24 @@ def delta_spread(points: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> float
     """How uneven the gaps are, in the worst objective: 0 if even and reaching both extremes.
 
     For the gaps g_0 .. g_N of `gamma_spread`, with mean m over the inner ones, it is
-    (g_0 + g_N + sum of the inner |g_i - m|) / (sum of all the gaps).
+    ``(g_0 + g_N + sum of the inner |g_i - m|) / (sum of all the gaps)``.
+
+    Parameters
+    ----------
+    points : array_like, shape (N, p)
+        One point in each row. Smaller is better.
+    lower, upper : array_like, shape (p,)
+        The front's extremes in each objective, which count as neighbours.
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> from cvxcubic.study import metrics
+    >>> metrics.delta_spread([[1, 4], [2, 2], [5, 1]], lower=[1, 1], upper=[5, 4])
+    0.5
     """
     gaps = _gaps(points, lower, upper)
     inner, total = gaps[1:-1], gaps.sum(axis=0)
@@ -85,8 +169,23 @@ def delta_spread(points: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> float
 def performance_profile(costs: ArrayLike, factors: ArrayLike) -> Array:
     """For each factor and method, the share of cases within that factor of the best method.
 
-    `costs` has a row for each case and a column for each method; inf or NaN marks a failure.
-    The result has a row for each factor. Where the best cost is 0, only 0 is within any factor.
+    Parameters
+    ----------
+    costs : array_like, shape (cases, methods)
+        Infinity or NaN marks a failure. Where the best cost is 0, only 0 is within any
+        factor.
+    factors : array_like
+        Each at least 1.
+
+    Returns
+    -------
+    ndarray, shape (factors, methods)
+
+    Examples
+    --------
+    >>> from cvxcubic.study import metrics
+    >>> metrics.performance_profile([[1, 2], [3, 1]], [1, 2]).tolist()
+    [[0.5, 0.5], [0.5, 1.0]]
     """
     try:
         table = np.array(costs, dtype=float)

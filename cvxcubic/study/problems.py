@@ -28,17 +28,37 @@ def no_constraints(x: cp.Expression) -> list[cp.Constraint]:
 
 @dataclass(frozen=True, eq=False)
 class TestProblem:
-    """Objectives to minimize over a box, and perhaps constraints, as functions of a vector x."""
+    """Objectives to minimize over a box, and perhaps constraints, as functions of a vector x.
+
+    Parameters
+    ----------
+    name : str
+        Its label in a study.
+    source : str
+        Who proposed the problem.
+    lower, upper : array_like, shape (n,)
+        The box.
+    objectives : callable
+        From a CVXPY vector to a list of expressions.
+    cone : Cone
+        The cone that the problem is usually studied with.
+    constraints : callable, optional
+        From a CVXPY vector to a list of constraints.
+
+    Examples
+    --------
+    >>> from cvxcubic.study import PROBLEMS
+    >>> PROBLEMS["JOS1"].n, PROBLEMS["JOS1"].p
+    (4, 2)
+    """
 
     __test__ = False  # not one for pytest to collect
 
     name: str
-    #: Who proposed the problem.
     source: str
     lower: Array = field(repr=False)
     upper: Array = field(repr=False)
     objectives: Callable[[cp.Expression], Expressions] = field(repr=False)
-    #: The cone that the problem is usually studied with.
     cone: Cone
     constraints: Callable[[cp.Expression], list[cp.Constraint]] = field(
         default=no_constraints, repr=False
@@ -66,9 +86,22 @@ class TestProblem:
         return self.cone.dim
 
     def problem(self, cone: Cone | None = None) -> VectorProblem:
-        """A fresh problem in a fresh variable named "x".
+        """A fresh problem in a fresh variable named ``"x"``.
 
-        It has the usual Pareto order unless a cone is given, such as this problem's own `cone`.
+        Parameters
+        ----------
+        cone : Cone, optional
+            Such as this problem's own. The default is the Pareto order.
+
+        Returns
+        -------
+        VectorProblem
+
+        Examples
+        --------
+        >>> from cvxcubic.study import PROBLEMS
+        >>> PROBLEMS["JOS1"].problem().solve().converged
+        True
         """
         x = cp.Variable(self.n, name="x", bounds=[self.lower.copy(), self.upper.copy()])
         return VectorProblem(self.objectives(x), self.constraints(x), cone=cone)

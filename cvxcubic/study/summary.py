@@ -29,7 +29,33 @@ SAME_POINT = 1e-4
 
 @dataclass(frozen=True)
 class Row:
-    """One method on one problem. A failed run has infinite cost, so a median may be infinite."""
+    """One method on one problem. A failed run has infinite cost, so a median may be infinite.
+
+    Attributes
+    ----------
+    problem, method : str
+        Their labels.
+    runs, failed : int
+        The runs, and those that were not solved.
+    iterations, seconds : float
+        Medians over the runs.
+    function_evaluations, gradient_evaluations, hessian_evaluations : float
+        Likewise.
+    hypervolume, purity, delta, gamma : float
+        Of the solved runs' end points. The spreads are NaN if there are none.
+    paper_iterations, paper_seconds : float
+        The paper's medians; NaN where it has none.
+    iterations_to_short_step : float
+        The median number of steps before the first that would meet the paper's stopping
+        rule.
+
+    Examples
+    --------
+    >>> from cvxcubic.study import run_study
+    >>> study = run_study(["JOS1"], ["cubic"], starts=2)
+    >>> study.rows[0].problem, study.rows[0].runs
+    ('JOS1', 2)
+    """
 
     problem: str
     method: str
@@ -40,15 +66,12 @@ class Row:
     function_evaluations: float
     gradient_evaluations: float
     hessian_evaluations: float
-    #: Of the solved runs' end points. The spreads are NaN if there are none.
     hypervolume: float
     purity: float
     delta: float
     gamma: float
-    #: The paper's medians; NaN where it has none.
     paper_iterations: float
     paper_seconds: float
-    #: The median number of steps before the first that would meet the paper's stopping rule.
     iterations_to_short_step: float = np.nan
 
 

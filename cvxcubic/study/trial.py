@@ -22,23 +22,49 @@ OWN_TOLERANCE = 1e-8
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """One run of a study."""
+    """One run of a study.
+
+    Attributes
+    ----------
+    problem, method : str
+        Their labels.
+    start : int
+        The start's number, from 0.
+    status : str
+        ``"solved"`` if the study's measure was met off a plateau, and ``"plateau"`` if the
+        run ended on one. Else the method's own status, ``"refused"`` if it cannot take the
+        problem, or ``"error"`` if the problem's function raised.
+    message : str
+        Why a run that was not solved ended.
+    x, f : ndarray
+        The last point, and its objectives in your signs.
+    criticality : float
+        The study's measure there.
+    path, step_norms : ndarray
+        The objectives at the start and after each step, and the steps' lengths.
+    iterations, conic_solves : int
+        The accepted steps, and the calls of a conic solver.
+    seconds : float
+        Without the study's own test.
+    function_evaluations, gradient_evaluations, hessian_evaluations : int
+        The points at which each was computed.
+
+    Examples
+    --------
+    >>> from cvxcubic.study import run_study
+    >>> study = run_study(["JOS1"], ["cubic"], starts=2)
+    >>> study.runs[1].start, study.runs[1].solved
+    (1, True)
+    """
 
     problem: str
     method: str
-    #: The start's number, from 0.
     start: int
-    #: "solved" if the study's measure was met off a plateau, and "plateau" if the run ended on one.
-    #: Else the method's own status, "refused" if it cannot take the problem, or "error" if the
-    #: problem's function raised.
     status: str
-    #: Why a run that was not solved ended.
     message: str
-    #: The last point, its objectives in the user's signs, and the study's measure there.
     x: Array = field(repr=False)
     f: Array = field(repr=False)
     criticality: float
-    #: The objectives at the start and after each step, and the steps' lengths.
     path: Array = field(repr=False)
     step_norms: Array = field(repr=False)
     iterations: int = 0
@@ -50,6 +76,7 @@ class Run:
 
     @property
     def solved(self) -> bool:
+        """Whether the status is ``"solved"``."""
         return self.status == "solved"
 
 

@@ -35,11 +35,31 @@ class _Solved:
 
 
 class Subproblem:
-    """Minimize q(d) = max_j (g_j.d + d'H_j d / 2 + kinks_j(d)) + M |d|^3 / 6 with x + d feasible.
+    """The cubic model at one point, in your own units, to be minimized with x + d feasible.
 
-    All is in the user's units. Row j is <f, xi_j> for the cone's unit dual generator xi_j, with
-    the objectives in minimization form. `x` is given as for `VectorProblem.solve`, and must be
-    feasible. Convex constraints and kinks enter as they are; non-convex constraints, linearized.
+    .. math:: q(d) = \\max_j (g_j^T d + d^T H_j d / 2 + h_j(x + d) - h_j(x)) + M \\|d\\|^3 / 6
+
+    Row j combines the objectives, in minimization form, by the cone's j-th unit dual generator.
+    Convex constraints and the kinks h enter as they are; non-convex constraints, linearized.
+
+    Parameters
+    ----------
+    problem : VectorProblem
+        The problem.
+    x : array_like, dict or Solution
+        A feasible point, in any form that ``solve`` takes.
+    M : float
+        The positive weight of the cubic term.
+    solver : str or cvxpy solver, optional
+        As for ``solve``.
+
+    Examples
+    --------
+    >>> import cvxpy as cp, cvxcubic as cc
+    >>> from cvxcubic.teaching import Subproblem
+    >>> sub = Subproblem(cc.VectorProblem([cp.Variable() ** 2 / 2]), 2.0, M=2)
+    >>> round(sub.root, 3), sub.step.certified
+    (1.0, True)
     """
 
     def __init__(self, problem: VectorProblem, x: Any, M: float, *, solver: Any = None) -> None:
@@ -52,6 +72,7 @@ class Subproblem:
 
     @property
     def M(self) -> float:
+        """The weight of the cubic term."""
         return self._M
 
     @property
@@ -72,14 +93,48 @@ class Subproblem:
         return float(-2 * lowest / self.M) if lowest < -rounding else 0.0
 
     def q(self, d: ArrayLike) -> float:
-        """The model at a flat step, feasible or not."""
+        """The model's value.
+
+        Parameters
+        ----------
+        d : array_like
+            A flat step, feasible or not.
+
+        Returns
+        -------
+        float
+
+        Examples
+        --------
+        >>> import cvxpy as cp, cvxcubic as cc
+        >>> from cvxcubic.teaching import Subproblem
+        >>> sub = Subproblem(cc.VectorProblem([cp.Variable() ** 2 / 2]), 2.0, M=2)
+        >>> round(sub.q([-3.0]), 6)
+        7.5
+        """
         return value_of_q(self._model, d, self.M)
 
     def program(self, r: float) -> cp.Problem:
-        """A fresh, unsolved convex program for the radius r, to print, change or solve.
+        """A fresh, unsolved convex program for one radius, to print, change or solve.
 
-        Its variables are `var_dict["t"]` and `var_dict["d"]`. Its first l constraints are the
-        rows, and their dual values are the weights.
+        Parameters
+        ----------
+        r : float
+            The radius, at least `r_min`.
+
+        Returns
+        -------
+        cvxpy.Problem
+            Its variables are ``var_dict["t"]`` and ``var_dict["d"]``. Its first constraints are
+            the rows, and their dual values are the weights.
+
+        Examples
+        --------
+        >>> import cvxpy as cp, cvxcubic as cc
+        >>> from cvxcubic.teaching import Subproblem
+        >>> sub = Subproblem(cc.VectorProblem([cp.Variable() ** 2 / 2]), 2.0, M=2)
+        >>> sub.program(1.0).is_dcp()
+        True
         """
         if isinstance(r, bool) or not isinstance(r, numbers.Real) or not np.isfinite(float(r)):
             raise ArgumentError(f"r must be a finite number, not {r!r}.")
@@ -91,16 +146,72 @@ class Subproblem:
         return readable_program(self._model, self.M * float(r) / 2)
 
     def phi(self, r: float) -> float:
-        """t(r) - M r^3 / 12, a lower bound on q. It is -inf where the program is unbounded."""
+        """The program's value less ``M r**3 / 12``, a lower bound on q.
+
+        Parameters
+        ----------
+        r : float
+            The radius, at least `r_min`.
+
+        Returns
+        -------
+        float
+            Minus infinity where the program is unbounded.
+
+        Examples
+        --------
+        >>> import cvxpy as cp, cvxcubic as cc
+        >>> from cvxcubic.teaching import Subproblem
+        >>> sub = Subproblem(cc.VectorProblem([cp.Variable() ** 2 / 2]), 2.0, M=2)
+        >>> round(sub.phi(1.0), 3)
+        -1.167
+        """
         solved = self._solve(r)
         return -np.inf if solved is None else solved.t - self.M * float(r) ** 3 / 12
 
     def d(self, r: float) -> Array:
-        """The step that solves `program(r)`."""
+        """The step that solves `program`.
+
+        Parameters
+        ----------
+        r : float
+            The radius, at least `r_min`.
+
+        Returns
+        -------
+        ndarray, shape (n,)
+
+        Examples
+        --------
+        >>> import cvxpy as cp, cvxcubic as cc
+        >>> from cvxcubic.teaching import Subproblem
+        >>> sub = Subproblem(cc.VectorProblem([cp.Variable() ** 2 / 2]), 2.0, M=2)
+        >>> sub.d(3.0).round(3).tolist()
+        [-0.5]
+        """
         return self._bounded(r).d
 
     def weights(self, r: float) -> Array:
-        """The dual values of the rows of `program(r)`. They are nonnegative and sum to 1."""
+        """The dual values of the rows of `program`.
+
+        Parameters
+        ----------
+        r : float
+            The radius, at least `r_min`.
+
+        Returns
+        -------
+        ndarray, shape (l,)
+            They are nonnegative and sum to 1.
+
+        Examples
+        --------
+        >>> import cvxpy as cp, cvxcubic as cc
+        >>> from cvxcubic.teaching import Subproblem
+        >>> sub = Subproblem(cc.VectorProblem([cp.Variable() ** 2 / 2]), 2.0, M=2)
+        >>> sub.weights(1.0).tolist()
+        [1.0]
+        """
         return self._bounded(r).weights
 
     @cached_property
@@ -110,7 +221,7 @@ class Subproblem:
 
     @cached_property
     def root(self) -> float | None:
-        """The r at which |d(r)| = r, where phi peaks and d(r) is a global minimizer; or None."""
+        """The r at which ``|d(r)| = r``, where d(r) is a global minimizer; or None."""
         size = max(self.r_min, self.step.r)
         if size == 0:
             return 0.0
@@ -128,12 +239,52 @@ class Subproblem:
         return 0.0 if self.root is not None else max(self.step.value - self.phi(self.r_min), 0.0)
 
     def plot_q(self, ax: "Axes | None" = None, *, span: float | None = None) -> "Axes":
-        """Draw q for one or two variables, over steps up to `span` in each, with the step."""
+        """Draw q for one or two variables, with the step.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. The default is a new figure.
+        span : float, optional
+            The longest step to show in each variable.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import cvxpy as cp, cvxcubic as cc
+        >>> from cvxcubic.teaching import Subproblem
+        >>> sub = Subproblem(cc.VectorProblem([cp.Variable() ** 2 / 2]), 2.0, M=2)
+        >>> sub.plot_q(span=2).has_data()
+        True
+        """
         span = None if span is None else positive_number(span, "span")
         return pictures.plot_q(self, self._model, ax, span)
 
     def plot_phi(self, ax: "Axes | None" = None, *, r_max: float | None = None) -> "Axes":
-        """Draw phi up to `r_max`, with r_min, the root, the step's value and any gap."""
+        """Draw phi, with `r_min`, the root, the step's value and any gap.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. The default is a new figure.
+        r_max : float, optional
+            The largest radius to show.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import cvxpy as cp, cvxcubic as cc
+        >>> from cvxcubic.teaching import Subproblem
+        >>> sub = Subproblem(cc.VectorProblem([cp.Variable() ** 2 / 2]), 2.0, M=2)
+        >>> sub.plot_phi(r_max=2).has_data()
+        True
+        """
         if r_max is not None and positive_number(r_max, "r_max") <= self.r_min:
             raise ArgumentError(f"r_max must be above r_min = {self.r_min:.6g}, not {r_max!r}.")
         return pictures.plot_phi(self, ax, r_max)

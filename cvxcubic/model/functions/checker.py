@@ -19,17 +19,33 @@ TOLERANCE = 1e-5
 
 @dataclass(frozen=True)
 class DerivativeCheck:
-    """The worst entry of the derivatives that were checked. The report is true if they pass."""
+    """The worst entry of the derivatives that were checked. The report is true if they pass.
 
-    #: Such as "jac[1, 0]" or "hess[0, 2, 2]".
+    Attributes
+    ----------
+    entry : str
+        Such as ``"jac[1, 0]"`` or ``"hess[0, 2, 2]"``.
+    given, estimate : float
+        Its value from your function, and from finite differences.
+    error : float
+        Their relative difference, beyond what the estimate's own error explains.
+
+    Examples
+    --------
+    >>> import cvxcubic as cc
+    >>> check = cc.check_derivatives(lambda x: x**2, [3.0], jac=lambda x: [x])
+    >>> check.entry, check.given, round(check.estimate)
+    ('jac[0, 0]', 3.0, 6)
+    """
+
     entry: str
     given: float
     estimate: float
-    #: Their relative difference, beyond what the estimate's own error explains.
     error: float
 
     @property
     def ok(self) -> bool:
+        """Whether the error is at most 1e-5."""
         return self.error <= TOLERANCE
 
     def __bool__(self) -> bool:
@@ -51,10 +67,29 @@ def check_derivatives(
     hess: Callable[[Array], Any] | None = None,
     bounds: Any = None,
 ) -> DerivativeCheck:
-    """Compare `jac(x)`, of shape (p, n), and `hess(x)`, of shape (p, n, n), with differences.
+    """Compare hand-written derivatives with finite differences.
 
-    No point outside `bounds` is evaluated, so entries of variables that they fix go unchecked. A
-    wrong `jac` is reported before `hess`. Choose an x with no zeros or symmetry to hide a slip.
+    Parameters
+    ----------
+    f : callable
+        It returns p numbers.
+    x : array_like, shape (n,)
+        Where to compare. Choose a point with no zeros or symmetry to hide a slip.
+    jac, hess : callable, optional
+        They return shapes (p, n) and (p, n, n). A wrong `jac` is reported before `hess`.
+    bounds : list of pairs or scipy.optimize.Bounds, optional
+        No point outside them is evaluated, so entries of variables that they fix go
+        unchecked.
+
+    Returns
+    -------
+    DerivativeCheck
+
+    Examples
+    --------
+    >>> import cvxcubic as cc
+    >>> cc.check_derivatives(lambda x: x**2, [3.0], jac=lambda x: [2 * x]).ok
+    True
     """
     if jac is None and hess is None:
         raise ArgumentError("There is nothing to check. Give jac, hess or both.")

@@ -1,0 +1,32 @@
+"""The site: `sphinx-build -W docs build/site`."""
+
+import cvxcubic
+
+project, release = "cvxcubic", cvxcubic.__version__
+extensions = [
+    "myst_parser",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.napoleon",
+    "sphinx_gallery.gen_gallery",
+]
+html_theme, html_show_copyright = "furo", False
+
+# Dollars and math fences are also how the repository's host renders mathematics.
+myst_enable_extensions, myst_fence_as_directive = ["dollarmath"], ["math"]
+myst_dmath_allow_digits = False
+myst_heading_anchors = 3
+
+autodoc_member_order, autodoc_typehints = "bysource", "none"
+autodoc_default_options = {"members": True}
+default_role = "py:obj"
+napoleon_google_docstring, napoleon_use_ivar, napoleon_use_rtype = False, True, False
+
+sphinx_gallery_conf = {
+    "examples_dirs": "../examples",
+    "gallery_dirs": "gallery",
+    "filename_pattern": "",
+    "ignore_pattern": r"benchmark|_models|peers",
+    "within_subsection_order": "FileNameSortKey",
+    "download_all_examples": False,
+    "write_computation_times": False,
+}
