@@ -1,17 +1,18 @@
 """The OR-Library portfolio data, which the project does not ship."""
 
+import os
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-FOLDER = Path(__file__).resolve().parents[2] / "shared" / "orlib"
+FOLDER = os.environ.get("CVXCUBIC_ORLIB")
 
 
 def path_of(name):
-    if not (FOLDER / name).exists():
-        pytest.skip(f"the OR-Library file {name} is not in ../shared/orlib")
-    return FOLDER / name
+    if not (FOLDER and Path(FOLDER, name).exists()):
+        pytest.skip(f"CVXCUBIC_ORLIB names no folder with the OR-Library file {name}")
+    return Path(FOLDER, name).resolve()
 
 
 def market(number):

@@ -1,5 +1,6 @@
 """The examples, and the code in the README and the docs, all run."""
 
+import os
 import re
 import subprocess
 import sys
@@ -18,12 +19,21 @@ EXAMPLES = {
     "back_ends.py": "locally_efficient",
     "benchmark.py": "| JOS1 | 1.04",
     "convex_benchmark.py": "| transport, 600 |",
+    "deblurring.py": "The corner's error is 14%",
+    "denoising.py": "from 0.24 to 0.10",
+    "dispatch.py": "8,000 tonnes puts carbon at $63",
+    "kink_benchmark.py": "| hatch cover | complete | 1.001",
     "nonconvex_constraints.py": "8.66   568.84",
+    "optimal_control.py": "By the sparse route: Found 20 points. The front was followed",
     "parameters.py": "[-1.  1.] to [1. 1.]",
     "plain_functions.py": "finite-difference",
     "portfolio.py": "synthetic data",
+    "power_flow.py": "By the sparse route: Found 20 points. The front was followed",
+    "pymoo_benchmark.py": "| bnh | complete | 0 |",
     "robust_design.py": "50.0       3.29",  # Den Hartog's 3.32 is for all speeds.
+    "sparse_benchmark.py": "| oscillator | 150 | complete |",
     "sparse_regression.py": "Cauchy loss",
+    "three_objectives.py": "[54.5 12.   0.3]",
     "welded_beam.py": "2.381",
 }
 
@@ -34,7 +44,9 @@ def blocks(page):
 
 def run(name, *arguments, folder):
     command = [sys.executable, str(ROOT / "examples" / name), *map(str, arguments)]
-    return subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)
+    unseen = {key: value for key, value in os.environ.items() if "DISPLAY" not in key}
+    options = {"cwd": folder, "env": unseen | {"MPLBACKEND": "agg"}, "capture_output": True}
+    return subprocess.run(command, text=True, check=False, **options)
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.name)
@@ -62,10 +74,13 @@ def test_every_example_is_listed():
     assert {path.name for path in (ROOT / "examples").glob("*.py")} == {
         *EXAMPLES,
         "convex_models.py",
+        "kinked_models.py",
         "peers.py",
+        "sparse_models.py",
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_an_example(name, tmp_path):
     result = run(name, folder=tmp_path)

@@ -20,7 +20,7 @@ def public():
         for item in (getattr(module, name) for name in module.__all__):
             if callable(item) and not (inspect.isclass(item) and issubclass(item, Exception)):
                 yield item
-                names = vars(item) if inspect.isclass(item) else ()
+                names = list(vars(item)) if inspect.isclass(item) else ()
                 members = (getattr(item, name) for name in names if not name.startswith("_"))
                 fields = [
                     getattr(item, name, None) for name in getattr(item, "__annotations__", ())

@@ -65,6 +65,8 @@ def plot_variables(
     ax.set(xlabel=along_name, ylabel=drawable(name))
     if objective and front.spacing == "log":
         ax.set_xscale("log")
+    elif ax.get_xscale() == "linear":
+        ax.locator_params(axis="x", nbins=6)  # The legend has narrowed the axes.
     return ax
 
 

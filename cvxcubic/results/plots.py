@@ -94,7 +94,8 @@ def _dots(ax: Any, f: Array, shades: Array | None, shade_name: str, style: Style
     if shades is None:
         return ax.scatter(*f.T, **dots).get_facecolor()[0]
     dots.pop("color", None)
-    ax.figure.colorbar(ax.scatter(*f.T, c=shades, **dots), ax=ax, label=shade_name)
+    room = {"pad": 0.12, "shrink": 0.7} if ax.name == "3d" else {}  # for the third axis's label
+    ax.figure.colorbar(ax.scatter(*f.T, c=shades, **dots), ax=ax, label=shade_name, **room)
     return "0.5"
 
 

@@ -23,6 +23,7 @@ def gaps(f):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_at_least_the_hypervolume_of_nsga2(name):
     case, reference = CASES[name], REFERENCE[name]
     rival, rows = evolve(NSGA2(100), reference, seed=1).F, np.eye(case.p)

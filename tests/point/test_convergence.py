@@ -29,6 +29,7 @@ def test_portfolios_reach_the_published_frontier(number, solver):
     assert portfolios.frontier_error(number, mean @ w.value, w.value @ covariance @ w.value) < 1e-4
 
 
+@pytest.mark.slow
 def test_the_sixteen_problems_from_fifty_starts():
     medians, total = [], cc.Stats()
     for name, case in PROBLEMS.items():

@@ -201,6 +201,7 @@ def dense_data(n):
     return [cp.sum(cp.nlp.sin(np.random.default_rng(0).normal(size=(600, n)) @ x))], []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [tangled, all_pairs, running_sums, dense_data])
 def test_a_model_too_dense_for_its_size_is_refused_in_little_memory(model):
     costs, constraints = model(40_000)
