@@ -25,7 +25,11 @@ def public():
                 fields = [
                     getattr(item, name, None) for name in getattr(item, "__annotations__", ())
                 ]
-                yield from (m for m in members if inspect.isroutine(m) and m not in fields)
+                yield from (
+                    m
+                    for m in members
+                    if (inspect.isfunction(m) or inspect.ismethod(m)) and m not in fields
+                )
 
 
 @pytest.mark.parametrize("item", list(public()), ids=lambda item: item.__qualname__)
