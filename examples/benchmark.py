@@ -109,8 +109,8 @@ def portfolio_ratio(folder):
 
     front, ours = timed(lambda: portfolio_problem(mean, covariance).pareto_front(50))
     error = np.abs(front["variance"] / np.interp(front["return"], returns, variances) - 1).max()
-    label = f"50 points of port5 (within {error:.0e} of the published frontier) over a CVXPY sweep"
-    yield label, ours, timed(sweep)[1]
+    label = f"50 points of port5, within {error:.0e} of the published frontier"
+    yield label, ours, "a CVXPY sweep", timed(sweep)[1]
 
 
 def step_ratios():
@@ -123,7 +123,7 @@ def step_ratios():
     for kind, hessians in kinds.items():
         step = min(timed(cc.cubic_step, gradients, hessians, 1.0)[1] for _ in range(3))
         eigh = min(timed(np.linalg.eigh, hessians[0])[1] for _ in range(3))
-        yield f"one step at n = 500 with 3 {kind} rows over one eigendecomposition", step, eigh
+        yield f"one step, n = 500, 3 {kind} rows", step, "one eigendecomposition", eigh
 
 
 def logistic_problem(n):
@@ -142,12 +142,9 @@ def logistic_ratios():
         memory = peak_megabytes(lambda n=n: logistic_problem(n).solve())
         samples = np.random.default_rng(0).normal(size=(5000, n))
         algebra = timed(lambda A=samples: [np.linalg.solve(A.T @ (2 * A), A[0]) for _ in "123"])[1]
-        facts = f"{solution.status}, {solution.iterations} steps, {memory:.0f} MB"
-        yield (
-            f"three logistic losses at n = {n} ({facts}) over one step's algebra",
-            seconds,
-            algebra,
-        )
+        assert solution.converged, solution.message
+        facts = f"n = {n}: {solution.iterations} steps, {memory:.0f} MB"
+        yield f"a solve of three logistic losses, {facts}", seconds, "one step's algebra", algebra
 
 
 def lasso_problem():
@@ -167,14 +164,15 @@ def scaling_ratios():
             for name, case in PROBLEMS.items()
         }
         worst = max(pairs, key=lambda name: pairs[name][0] / pairs[name][1])
-        yield f"1,000 points over 100, {solver or 'default'}, worst of 16 ({worst})", *pairs[worst]
+        label = f"1,000 points of {worst}, the worst of 16, {solver or 'default'}"
+        yield label, pairs[worst][0], "100 points", pairs[worst][1]
     long_fronts = {
         "the logistic losses at n = 150": lambda: logistic_problem(150),
         "a lasso path at n = 60": lasso_problem,
     }
     for name, build in long_fronts.items():
         two, one = (timed(front_of, build, 200, route="cubic", n_jobs=jobs)[1] for jobs in (2, 1))
-        yield f"200 points of {name} by cubic steps, n_jobs=2 over 1", two, one
+        yield f"200 points of {name} by cubic steps, two workers", two, "one worker", one
 
 
 def main():
@@ -194,8 +192,12 @@ def main():
         if arguments.full or arguments.ratios:
             portfolio = portfolio_ratio(arguments.orlib) if arguments.orlib else []
             ratios = [*portfolio, *step_ratios(), *logistic_ratios(), *scaling_ratios()]
-            rows = [[label, f"{a:.3g}", f"{b:.3g}", f"{a / b:.2f}"] for label, a, b in ratios]
-            print_table("Larger problems", ["work", "seconds", "over", "ratio"], rows)
+            rows = [
+                [work, f"{a:.3g}", peer, f"{b:.3g}", f"{a / b:.2f}"] for work, a, peer, b in ratios
+            ]
+            print_table(
+                "Larger problems", ["our work", "seconds", "yardstick", "seconds", "ratio"], rows
+            )
 
 
 if __name__ == "__main__":

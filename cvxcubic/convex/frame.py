@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import cg
 
-from cvxcubic.arrays import Array
+from cvxcubic.arrays import EPS, Array
 from cvxcubic.convex.standard_form import Cones, StandardForm
 
 #: A bound that allows the centre is often far looser than the answer, so it counts this little.
@@ -19,9 +19,9 @@ LOOSE_BOUND_WEIGHT = 1e-4
 #: An entry this far from the fit, in natural logarithms, counts half in the next fit.
 OUTLIER = 3.0
 MOST_FITS = 4
-#: If an entry is this far above the fit, tiny ones have outvoted it, as a Gaussian kernel's tails
-#: do. Another fit then discounts those below this share of their row's and column's largest.
-TOO_LARGE, PROMINENT = 6.0, 1e-2
+#: If an entry is half of a float's digits above the fit, tiny ones have outvoted it, as a kernel's
+#: tails do. Another fit then discounts those below this share of their row's and column's largest.
+TOO_LARGE, PROMINENT = -np.log(EPS) / 2, 1e-2
 #: Scales are needed only to within a small factor.
 FIT_TOLERANCE, FIT_ITERATIONS = 1e-4, 60
 #: Pulls a scale that nothing determines towards 1.

@@ -243,6 +243,7 @@ def test_a_region_of_nan_gives_no_false_success(seed):
 
 
 @pytest.mark.parametrize("seed", range(6 * len(KINDS)))
+@pytest.mark.slow
 def test_random_models(seed):
     model = RandomModel.draw(seed)
     problem = model.problem()
