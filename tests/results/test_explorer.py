@@ -1,5 +1,6 @@
 """The interactive page, in a headless browser."""
 
+import os
 import shutil
 import sys
 
@@ -34,12 +35,17 @@ def browser(front, tmp_path):
     options.binary_location = chromium
     for flag in (
         "headless=new",
-        "no-sandbox",
+        "disable-background-networking",
+        "disable-component-update",
+        "disable-sync",
+        "no-first-run",
         "enable-unsafe-swiftshader",
         "window-size=1300,950",
         "host-resolver-rules=MAP * ~NOTFOUND",
     ):
         options.add_argument(f"--{flag}")
+    if hasattr(os, "geteuid") and os.geteuid() == 0:
+        options.add_argument("--no-sandbox")  # Chromium does not start as root without it.
     options.set_capability("goog:loggingPrefs", {"browser": "SEVERE"})
     front.to_html(tmp_path / "front.html")
     with webdriver.Chrome(options, webdriver.ChromeService(driver)) as opened:
