@@ -19,7 +19,9 @@ myst_heading_anchors = 3
 autodoc_member_order, autodoc_typehints = "bysource", "none"
 autodoc_default_options = {"members": True}
 default_role = "py:obj"
-napoleon_google_docstring, napoleon_use_ivar, napoleon_use_rtype = False, True, False
+napoleon_google_docstring, napoleon_use_param, napoleon_use_rtype = False, False, False
+# The usual style misreads several names on one line.
+napoleon_custom_sections = [("Attributes", "params_style")]
 
 sphinx_gallery_conf = {
     "examples_dirs": "../examples",
