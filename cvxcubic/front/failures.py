@@ -8,7 +8,7 @@ from cvxcubic.engine.driver import Outcomes
 from cvxcubic.engine.messages import describe
 from cvxcubic.engine.runs import Ending, has_converged
 from cvxcubic.front.archive import Archive
-from cvxcubic.front.selection import leads, novelty, undominated
+from cvxcubic.front.selection import farthest_first, leads, novelty, undominated
 from cvxcubic.model.model import Model
 from cvxcubic.results.solution import Stats
 
@@ -70,6 +70,8 @@ def is_missed(f: Array, archive: Archive, n_points: int) -> bool:
     if not len(seen := seen[undominated(seen, known)]):
         return False
     even = n_points ** (-1 / max(known.shape[1] - 1, 1))
-    spacing = np.median(KDTree(known).query(known, k=2)[0][:, 1])
+    # The archive crowds where runs were repeated, so its own spacing says too little.
+    shown = known[farthest_first(known, max(n_points, 2), known.argmin(axis=0))]
+    spacing = np.median(KDTree(shown).query(shown, k=2)[0][:, 1])
     is_clear = novelty(seen, known) > HOLE_SPACINGS * np.clip(spacing, even / 3, even)
     return bool((is_clear | (leads(seen, known) > VISIBLE_LEAD)).any())

@@ -408,6 +408,7 @@ class Front:
         against: Key | int = 0,
         labels: Sequence[str] | None = None,
         stacked: bool | None = None,
+        relative: bool = False,
         **style: Any,
     ) -> "Axes":
         """Draw variables along the front: a portfolio's composition, or a lasso's path.
@@ -425,6 +426,8 @@ class Front:
         stacked : bool, optional
             Areas on top of each other, or else lines. By default entries are stacked if they are
             nonnegative and have the same sum at every point.
+        relative : bool
+            Whether to divide each entry by its largest size, so that different units share an axis.
         **style
             For matplotlib.
 
@@ -440,7 +443,7 @@ class Front:
         >>> front.plot_variables(x, against="b").get_xlabel()
         'b (min)'
         """
-        return paths.plot_variables(self, variable, ax, against, (labels, stacked), style)
+        return paths.plot_variables(self, variable, ax, against, (labels, stacked, relative), style)
 
     def explore(self) -> Any:
         """An interactive figure of the objectives. It needs the ``interactive`` extra.

@@ -30,20 +30,25 @@ def plot_variables(
     key: Key | None,
     ax: Any,
     against: Key | int,
-    choices: tuple[Sequence[str] | None, bool | None],
+    choices: tuple[Sequence[str] | None, bool | None, bool],
     style: Style,
 ) -> Any:
-    """`choices` are the entries' labels, and whether to stack them."""
-    (labels, stacked), (values, name, entries) = choices, _entries(front, key)
+    """`choices` are the entries' labels, whether to stack them, and whether to rescale each."""
+    (labels, stacked, relative), (values, name, entries) = choices, _entries(front, key)
     if labels is not None and (isinstance(labels, str) or len(labels) != len(entries)):
         raise ArgumentError(f"labels must be a list of {len(entries)} names, one for each entry.")
     along, along_name, objective = _abscissa(front, against)
     ax, order = new_axes(ax, 2), np.argsort(along, kind="stable")
     along, values, sizes = along[order], values[order], np.abs(values).max(axis=0, initial=0.0)
+    entries = entries if labels is None else [str(label) for label in labels]
+    if relative:
+        units = np.where(sizes > 0, sizes, 1.0)
+        values, sizes, name = values / units, sizes / units, f"{name}, over its largest"
+        entries = [f"{entry} / {unit:.3g}" for entry, unit in zip(entries, units, strict=True)]
     zero = NEGLIGIBLE * sizes.max()
     named = np.sort(np.argsort(-sizes, kind="stable")[: min(MOST_NAMED, (sizes > zero).sum())])
     rest = np.delete(values, named, axis=1)
-    names = [drawable(str(list(entries if labels is None else labels)[i])) for i in named]
+    names = [drawable(entries[i]) for i in named]
     others = f"{rest.shape[1]} others" if (np.abs(rest) > zero).any() else None
     if stacked is None:
         is_split = len(front) > 1 and len(named) > 1 and values.min() >= -zero

@@ -182,3 +182,20 @@ def test_summed_violations_of_linear_and_curved_limits():
     lacks = np.maximum(4 - grid.prod(axis=0), 0) + np.maximum(grid[1] - 1, 0)
     assert_matches_grid(front, np.array([grid.sum(axis=0), lacks]))
     assert np.isfinite(front.dual(cap)).all()
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_sample_between_two_neighbours_is_no_sign_of_roughness(seed):
+    def pipeline(x):
+        diameter, wall, head = x
+        lack = 0
+        for flow in (0.05, 0.12, 0.2):
+            speed = flow / (np.pi * diameter**2 / 4)
+            lack = max(lack, (216 / diameter * speed**2 / 19.62 + 35 - head) / 35)
+        stress = 9810 * head * diameter / (2 * wall)
+        cost = 1.6956e8 * np.pi * diameter * wall + 2500 * head
+        return [cost, lack + max(stress / 1.4e8 - 1, 0)]
+
+    problem = cc.VectorProblem.from_functions(pipeline, [(0.2, 0.8), (0.002, 0.02), (20, 200)])
+    front = problem.pareto_front(50, seed=seed)
+    assert front.status == "complete" and all(point.converged for point in front)

@@ -121,6 +121,19 @@ def test_a_path_is_lines_in_column_major_order(front):
     assert ax.lines[1].get_ydata() == pytest.approx(3 * ax.lines[1].get_xdata(), abs=1e-6)
 
 
+def test_entries_in_different_units_share_an_axis(front):
+    ax = front.plot_variables(
+        cp.hstack([1e-4 * w[2], 1e5 * w[2]]), relative=True, labels=["m", "Pa"]
+    )
+    largest = front[w][:, 2].max()
+    assert [text.get_text() for text in ax.get_legend().texts] == [
+        f"m / {1e-4 * largest:.3g}",
+        f"Pa / {1e5 * largest:.3g}",
+    ]
+    for line in ax.lines:
+        assert line.get_ydata() == pytest.approx(front[w][:, 2] / largest)
+
+
 def test_many_entries_share_one_grey(front):
     ax = front.plot_variables(cp.hstack([k * w for k in range(1, 6)]), stacked=False)
     assert len(ax.lines) == 15 and ax.get_legend().texts[-1].get_text() == "5 others"
