@@ -9,7 +9,7 @@ import numpy as np
 from cvxcubic.arrays import EPS, Array
 from cvxcubic.sparse.anderson import Anderson
 from cvxcubic.sparse.corrector import ActiveSet
-from cvxcubic.sparse.feasibility import KEPT_SHARE, kept_inside
+from cvxcubic.sparse.feasibility import KEPT_SHARE
 from cvxcubic.sparse.program import FEASIBLE, Jacobian, Program
 from cvxcubic.sparse.units import Scaler
 from cvxcubic.step.sparse.cubic import SparseStep, negative_curvature, sparse_step
@@ -49,8 +49,12 @@ LEEWAY = 0.1
 RESTORING_ACCURACY = 1e-3
 #: Units are chosen again after this many steps, or a move of this length.
 REFRESH_STEPS, REFRESH_MOVE = 5, 1.0
-#: A step off a saddle is at most this long.
-LONGEST_ESCAPE = 0.3
+#: A saddle is near if the imbalance is this share of the shift. A step off it is at most this long.
+NEAR_SADDLE, LONGEST_ESCAPE = 1e-2, 0.3
+#: A run is jammed once the bounds have cut this many steps in a row to less than this share.
+JAMMED_STEPS, JAMMED_SHARE = 3, 0.05
+#: The weight then rises again, to at most this many times the first, so a warm run stays near.
+MOST_RAISE = 1e3
 
 
 class Barrier:
@@ -85,6 +89,7 @@ class Barrier:
         self.y = self._first_multipliers(y)
         self.M, self._shift, self._is_cautious = FIRST_M, 0.0, False
         self._since_refresh, self._travelled = 0, 0.0
+        self._jammed, self._most_weight = 0, min(MOST_RAISE * weight, 1.0)
         #: Whether the last step saw negative curvature, and whether its trial points were finite.
         self.is_indefinite, self.is_blocked = False, False
         self._measure()
@@ -133,7 +138,8 @@ class Barrier:
             self.M, self.is_blocked = np.inf, True
             return False
         self.is_indefinite, d = step.too_small is not None, step.d
-        if self.is_indefinite and self.imbalance <= CENTRED * self.weight:
+        is_balanced = self.imbalance <= max(CENTRED * self.weight, NEAR_SADDLE * step.shift)
+        if self.is_indefinite and is_balanced:
             d = self._with_escape(system, step)
         moves = self._moves(d, step.dy if d is step.d else None)
         longest = self._longest(self.gaps, moves)
@@ -147,6 +153,7 @@ class Barrier:
             stats.rejected_steps += 1
             return False
         self._accept(step, longest * length)
+        self._unjam(longest)
         return True
 
     @property
@@ -157,6 +164,13 @@ class Barrier:
     def _grain(self) -> Array:
         """The least distance to each bound that x can resolve."""
         return np.r_[16 * EPS * np.abs(self.program.bounds), np.zeros(len(self._soft))]
+
+    def _unjam(self, longest: float) -> None:
+        """Far from the centre, a low weight lets each step pass only one bound."""
+        self._jammed = self._jammed + 1 if longest < JAMMED_SHARE else 0
+        higher = min(self.weight / WEIGHT_SHARE, self._most_weight)
+        if self._jammed >= JAMMED_STEPS and self.imbalance > CENTRED * higher:
+            self.weight, self._jammed = higher, 0
 
     def _distances(self, x: Array) -> Array:
         return self.program.inward * (x[self.program.bounded] - self.program.bounds)
@@ -238,7 +252,7 @@ class Barrier:
     def _with_escape(self, system: System, step: SparseStep) -> Array:
         """At a saddle the step is too short, and its cubic model falls along negative curvature."""
         direction = negative_curvature(system, step, self.program.shape)
-        system.factor(step.shift)
+        system.factor_firmly(step.shift)
         length = min(2 * step.shift / self.M, LONGEST_ESCAPE)
         if direction is None or step.radius > length:
             return step.d
@@ -299,7 +313,7 @@ class Barrier:
             d, dy = system.solve(0 * x, -residual, RESTORING_ACCURACY)
             move = np.concatenate([d, -dy[soft] / self._springs[self._count :]])
             ahead = mixer.next(np.concatenate([x, slacks]), move, residual / sizes)
-            x, previous = kept_inside(program, x, ahead[: len(x)], KEPT_SHARE), error
+            x, previous = program.kept_inside(x, ahead[: len(x)], KEPT_SHARE), error
             slacks = np.maximum(ahead[len(x) :], KEPT_SHARE * slacks)
         return None
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from cvxcubic.arrays import Array
 from cvxcubic.sparse.program import FEASIBLE, Jacobian, Program
+from cvxcubic.sparse.simulation import simulated
 from cvxcubic.sparse.units import Scaler
 from cvxcubic.step.sparse.system import Units
 
@@ -41,7 +42,18 @@ def interior_point(
     program: Program, scaler: Scaler, x: Array, margin: float, most_steps: int
 ) -> Array | None:
     """A strictly feasible point near x, or None. The task's rows play no part."""
-    search = _Search(program, scaler.units(x), x, margin)
+    units = scaler.units(x)
+    x = pushed_inside(program, x, units, margin)
+    found = _by_shortest_steps(_Search(program, units, x, margin), scaler, most_steps)
+    if found is not None or (solved := simulated(program, x, units)) is None:
+        return found
+    # The states stay as they are, since one may rightly lie far nearer to a bound than the margin.
+    units, model = scaler.units(solved), program.model
+    solved[:-1] = model.tightened(solved[:-1], margin * units.variables[: model.n_decided])
+    return _by_shortest_steps(_Search(program, units, solved, margin), scaler, most_steps)
+
+
+def _by_shortest_steps(search: "_Search", scaler: Scaler, most_steps: int) -> Array | None:
     sizes = []
     for step in range(most_steps):
         if not search.is_finite or search.damping > MOST_DAMPING:
@@ -61,7 +73,7 @@ class _Search:
         self.program, self.units, self.margin, self.damping = program, units, margin, 0.0
         self._is_used = np.arange(program.shape[0]) < program.model.m
         self._soft = np.flatnonzero(self._is_used & ~program.equality)
-        self.x, self.excess = program.evaluate(pushed_inside(program, x, units, margin))
+        self.x, self.excess = program.evaluate(x)
         self.slacks = np.maximum(-self.excess[self._soft], margin * units.rows[self._soft] / 2)
         self.jacobian: Jacobian = program.jacobian(self.x)
         self._recent: list[float] = []
@@ -121,16 +133,9 @@ class _Search:
 
     def _try(self, d: Array, gaps: Array) -> tuple[float, Array, Array, Array]:
         program, count = self.program, len(self.program.bounded)
-        x, excess = program.evaluate(kept_inside(program, self.x, self.x + d, KEPT_SHARE))
+        x, excess = program.evaluate(program.kept_inside(self.x, self.x + d, KEPT_SHARE))
         # An inequality that holds with room enough needs no more.
         actual = -excess[self._soft]
         slacks = np.where(actual > gaps[count:] / 2, actual, gaps[count:])
         size = np.linalg.norm(self._residual(excess, slacks) / self.units.rows)
         return float(size), x, excess, slacks
-
-
-def kept_inside(program: Program, x: Array, ahead: Array, share: float) -> Array:
-    """`ahead`, but with at least that share of x's distance to each bound."""
-    lower, upper = program.lower, program.upper
-    # fmax and fmin pass over the NaN that an infinite bound gives.
-    return np.fmin(np.fmax(ahead, lower + share * (x - lower)), upper - share * (upper - x))

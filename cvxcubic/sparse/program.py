@@ -71,6 +71,8 @@ class Program:
             np.repeat([1.0, -1.0], list(map(len, ends))),
         )
         self.bounds = np.r_[self.lower[ends[0]], self.upper[ends[1]]]
+        #: The variables that a simulation solves for, kept since matching them is costly.
+        self.states: Array | None = None
         self._model_pattern: Pattern | None = None
         self._system: System | None = None
         self.aim(np.ones((n_rows, model.p)), np.zeros(n_rows))
@@ -91,6 +93,12 @@ class Program:
         settled, excess = self.model.evaluate(x[:-1])
         heights = self.generators @ settled[self.f] - self.targets - x[-1]
         return np.concatenate([settled, x[-1:]]), np.concatenate([excess, heights])
+
+    def kept_inside(self, x: Array, ahead: Array, share: float) -> Array:
+        """`ahead`, but with at least that share of x's distance to each bound."""
+        lower, upper = self.lower, self.upper
+        # fmax and fmin pass over the NaN that an infinite bound gives.
+        return np.fmin(np.fmax(ahead, lower + share * (x - lower)), upper - share * (upper - x))
 
     def level(self, x: Array) -> float:
         """The least t that the task's rows allow."""

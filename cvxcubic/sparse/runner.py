@@ -154,7 +154,7 @@ class Runner:
         for start in (own, near.x[: len(own)]):
             if (inside := self.feasible(start, is_near=True)) is not None:
                 return self._descend(inside, WARM, y if np.isfinite(y.sum()) else None, limits)
-        return self._ended(Ending.BAD_START, near.x)
+        return self._ended(Ending.NOT_FINITE, near.x)
 
     def _descend(
         self,
@@ -191,8 +191,8 @@ class Runner:
                 level = barrier.x[-1]
             now = np.array([barrier.weight, barrier.criticality, barrier.x[-1]])
             margins = [0.0, records[1] / 10, self.tol * barrier.units.variables[-1]]
-            idle = 0 if not (now >= records - margins).all() else idle + 1
-            records = np.minimum(records, now)
+            is_record = ~(now >= records - margins)
+            idle, records = 0 if is_record.any() else idle + 1, np.where(is_record, now, records)
             if barrier.is_indefinite and idle > 2 and barrier.imbalance <= 10 * barrier.weight:
                 barrier.is_indefinite = False  # No step gains from it, so it is rounding.
             if barrier.is_stuck or idle > MOST_IDLE:

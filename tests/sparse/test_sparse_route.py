@@ -104,7 +104,7 @@ def test_failed_factorizations(failures, recovers, monkeypatch):
     monkeypatch.setattr(
         System,
         "factor",
-        lambda own, shift: factor(own, shift) and own.factorizations not in failures,
+        lambda own, *shift: factor(own, *shift) and own.factorizations not in failures,
     )
     assert cc.VectorProblem(*MODELS["smooth"](STEPS)).solve().converged == recovers
 

@@ -44,7 +44,7 @@ def sparse_step(
     """From a guess of the shift. `curvature` gives a step's scaled curvature per squared length."""
     too_small, radii = None, 0
     for _ in range(MOST_FACTORIZATIONS):
-        if not system.factor(shift):
+        if not system.factor_firmly(shift):
             too_small, shift = shift, max(GROWTH * shift, FIRST_SHIFT)
             continue
         d, dy = system.solve(*sides, ACCURACY)
@@ -68,8 +68,8 @@ def negative_curvature(system: System, step: SparseStep, shape: tuple[int, int])
     low, high, (m, n) = step.too_small or 0.0, step.shift, shape
     for _ in range(BISECTIONS):
         middle = (low + high) / 2
-        low, high = (low, middle) if system.factor(middle) else (middle, high)
-    if not system.factor(high):
+        low, high = (low, middle) if system.factor_firmly(middle) else (middle, high)
+    if not system.factor_firmly(high):
         return None
     own, units = slice(system.n_own), system.units
     scaled, pull = np.random.default_rng(0).standard_normal(system.n_own), np.zeros(n)

@@ -24,6 +24,12 @@ from cvxcubic.step.sparse.fill import estimated_fill
 DUAL_REGULARIZATION = (1e-10, 1e-8)
 #: The product of the two shares must stay above rounding, or the signs of D would be noise.
 LEAST_PRODUCT = 4 * EPS
+#: The rows give way by their share, which fakes negative curvature along unstable dynamics. So a
+#: step counts this much of its shift as the variables' share, and the rows' falls to match, by at
+#: most the second factor.
+SPARE_SHIFT, MOST_FIRMNESS = 0.1, 1e6
+#: A row must also hold against the stiffness of its variables, so its share falls to at most this.
+LEAST_GIVE = 1e-8
 #: This much of the variables' share is not refined away, so that a flat direction has a step.
 PROXIMITY = 1e-10
 #: Refinement ends after this many solves, or once one leaves more than this share of the residual.
@@ -54,6 +60,7 @@ class System:
         keys, slots = np.unique(columns.astype(np.int64) * size + rows, return_inverse=True)
         self._diagonal, self._slots = slots[:size], slots[size:]
         self._columns, self._rows = np.divmod(keys, size)
+        self._slopes = np.flatnonzero((self._rows < self._n) & (self._columns >= self._n))
         starts = np.searchsorted(self._columns, np.arange(size + 1))
         self._upper = sp.csc_array((np.ones(len(keys)), self._rows, starts), shape=(size, size))
         self._lower = self._upper.T
@@ -86,8 +93,16 @@ class System:
         self._upper.data[:] = np.where(factors > 0, data * factors, 0.0)
         self._unshifted = self._upper.data[self._diagonal] + np.sign(self._regularization) * ~is_in
         self._weights = 1 / np.sqrt(np.maximum(np.abs(self._unshifted), 1.0))
+        squares, of_row = self._upper.data[self._slopes] ** 2, self._columns[self._slopes]
+        eased = squares * self._weights[self._rows[self._slopes]] ** 2
+        sums = [np.bincount(of_row, each, len(is_in)) + 1e-300 for each in (eased, squares)]
+        self._shares = self._regularization * np.maximum(sums[0] / sums[1], LEAST_GIVE)
 
-    def factor(self, shift: float | Array) -> bool:
+    def factor_firmly(self, shift: float) -> bool:
+        """As `factor`, with rows that give way less. For moves onto them, giving way is damping."""
+        return self.factor(shift, min(max(SPARE_SHIFT * shift / self.resolution, 1), MOST_FIRMNESS))
+
+    def factor(self, shift: float | Array, firmness: float = 1.0) -> bool:
         """Whether the shifted Hessian is positive definite on the null space."""
         check_deadline()
         self.factorizations += 1
@@ -96,7 +111,9 @@ class System:
             diagonal[: self._n] += shift
         else:
             diagonal[: self.n_own] += shift
-        stored = diagonal + self._regularization
+        # The shift already covers the user's variables, and more would hide slight curvature.
+        counts = [self.n_own, self._n - self.n_own, self._m]
+        stored = diagonal + self._shares * np.repeat([1.0, firmness, 1 / firmness], counts)
         self._upper.data[self._diagonal] = stored
         diagonal[: self._n] += PROXIMITY
         # The two triangles each hold the stored diagonal.
