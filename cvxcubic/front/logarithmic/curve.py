@@ -64,6 +64,7 @@ class LogCurve:
             gaps = np.clip(np.searchsorted(places, wanted) - 1, 0, len(places) - 2)
             behind, ahead = wanted - places[gaps], places[gaps + 1] - wanted
             missing = np.minimum(behind, ahead) > NEAR_PLACE * places[-1] / self.n_points
+            missing &= self._open(np.diff(places))[gaps] > 0
             self._split(gaps[missing], (behind / (behind + ahead))[missing])
 
     def select(self) -> list[Solution]:
@@ -146,7 +147,10 @@ class LogCurve:
     def _layout(self) -> tuple[Array, Array]:
         """Each point's place along the curve, and the places wanted. The corner is one of them."""
         _, logs, lengths = self._curve()
-        places = np.r_[0.0, np.cumsum(self._open(lengths) + 1e-12)]
+        # A jump counts as one spacing at most. A short one may only be a place where runs failed.
+        fillable = self._open(lengths)
+        counted = np.maximum(fillable, np.minimum(lengths, fillable.sum() / self.n_points))
+        places = np.r_[0.0, np.cumsum(counted + 1e-12)]
         index, count = corner_index(logs), self.n_points
         if count < 3 or index is None:
             return places, np.linspace(0, places[-1], count)

@@ -99,15 +99,17 @@ class Curve:
             self._split([(s, None) for s in stretches if s in deep])
 
     def select(self, n_points: int) -> list[Support]:
-        """Drop the points whose loss leaves the smallest stretches."""
+        """Drop crowded points first, then those whose loss leaves the smallest stretches."""
         points = self._sorted()
         if n_points == 1 and points:
             return [
                 points[int((self.ledger.rows(points) / self.ledger.scales).sum(axis=1).argmin())]
             ]
         while len(points) > n_points:
-            merged = self._between(points[:-2], points[2:])
-            del points[1 + int(np.argmin([stretch.size for stretch in merged]))]
+            sizes = np.array([stretch.size for stretch in self._between(points[:-1], points[1:])])
+            is_apart = np.minimum(sizes[:-1], sizes[1:]) >= CROWDED * sizes.sum() / (n_points - 1)
+            merged = [stretch.size for stretch in self._between(points[:-2], points[2:])]
+            del points[1 + int(np.lexsort([merged, is_apart])[0])]
         return points
 
     def select_within(self, gap: float, n_points: int) -> list[Support]:
@@ -161,9 +163,11 @@ class Curve:
         slacks /= sizes[sides][:, None]
         places, goal = mixes[sides, 1] / sizes[sides], chords / (1 + chords)
         share = np.nan_to_num((goal - places[0]) / (places[1] - places[0])).clip(0, 1)
-        depths = (1 - share) * slacks[0, 0] + share * slacks[1, 0]
-
+        # The front also stays in the box that the ends span. Two solves that land on one corner
+        # have a chord whose slope is noise, and only the box shows that nothing lies between them.
         heights = extents[:, 0] * (1 - goal)
+        depths = np.minimum((1 - share) * slacks[0, 0] + share * slacks[1, 0], heights)
+
         errors = np.array([cut.error for cut in cuts])[sides] / sizes[sides]
         allowed = np.minimum(FLAT * ledger.oracle.tol * heights + 4 * errors, ledger.oracle.tol)
         misses = slacks.max(axis=1) - allowed

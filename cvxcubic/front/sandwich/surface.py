@@ -44,12 +44,11 @@ class Surface:
         self._grow(n_points, gap)
 
     def select(self, n_points: int) -> list[Support]:
-        points = self.ledger.points(self._excluded)
+        points = self._distinct()
         if len(points) <= n_points:
             return points
         positions = self._positions(points)
-        ends = (positions + TIE_BREAKS[-1] * positions.sum(axis=1, keepdims=True)).argmin(axis=0)
-        first = ends if n_points > 1 else positions.sum(axis=1).argmin(keepdims=True)
+        first = _ends(positions) if n_points > 1 else positions.sum(axis=1).argmin(keepdims=True)
         return [points[index] for index in farthest_first(positions, n_points, first)]
 
     def select_within(self, gap: float, n_points: int) -> list[Support]:
@@ -67,9 +66,25 @@ class Surface:
             too_few, enough = (too_few, count) if is_enough else (count, enough)
         return [points[index] for index in order[: min(enough, n_points)]]
 
+    def _distinct(self) -> list[Support]:
+        """Many weights lead to one corner, and only the first point there counts, or an end."""
+        points = self.ledger.points(self._excluded)
+        if len(points) < 2:
+            return points
+        positions = self._positions(points)
+        tree, ends, kept = KDTree(positions), _ends(positions), np.zeros(len(points), dtype=bool)
+        for end in ends:
+            kept[end] |= not kept[
+                tree.query_ball_point(positions[end], self.ledger.oracle.tol)
+            ].any()
+        for index, near in enumerate(tree.query_ball_point(positions, NEAREST)):
+            kept[index] |= not kept[near].any()
+        return [point for point, keep in zip(points, kept, strict=True) if keep]
+
     def _grow(self, n_points: int, gap: float | None) -> None:
         ledger, stats = self.ledger, self.ledger.oracle.stats
-        points, idle, effort = ledger.points(self._excluded), 0, 1.0
+        counted = self._distinct if gap is None else lambda: ledger.points(self._excluded)
+        points, idle, effort = counted(), 0, 1.0
         for _ in range(MOST_WAVES):
             if len(points) >= n_points or len(points) < 2:
                 return
@@ -78,7 +93,7 @@ class Surface:
             count, failures = math.ceil(wanted * effort), stats.failed_runs
             if not self._wave(points, count, gap):
                 return
-            before, points = len(points), ledger.points(self._excluded)
+            before, points = len(points), counted()
             # A linear program's solves often return known vertices, so more are needed.
             effort = min(count / max(len(points) - before, 1), MOST_EFFORT * effort)
             idle = idle + 1 if len(points) == before and stats.failed_runs > failures else 0
@@ -192,3 +207,8 @@ class Surface:
     def _positions(self, points: list[Support]) -> Array:
         rows = self.ledger.rows(points)
         return (rows - rows.min(axis=0)) / self.ledger.scales
+
+
+def _ends(positions: Array) -> Array:
+    """For each row, the index of its best point, with ties broken by the other rows."""
+    return (positions + TIE_BREAKS[-1] * positions.sum(axis=1, keepdims=True)).argmin(axis=0)

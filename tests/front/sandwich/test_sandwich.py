@@ -8,6 +8,7 @@ import moocore
 import numpy as np
 import pytest
 from matplotlib.path import Path
+from scipy.spatial.distance import pdist
 
 import cvxcubic as cc
 from tests.convex.test_models import A, B, lasso
@@ -169,3 +170,18 @@ def test_the_band_holds_the_true_front():
     with pytest.raises(cc.ArgumentError, match="convex"):
         wavy.plot(band=True)
     plt.close("all")
+
+
+@pytest.mark.parametrize("count", [2, 3])
+def test_solves_that_land_on_one_corner_give_one_point(count):
+    for seed in range(30):
+        rng = np.random.default_rng(3 * seed)
+        w = cp.Variable(size := rng.integers(2, 7), nonneg=True)
+        mean, deviation = (
+            np.sort(rng.uniform(*ends, size)) for ends in [(0.02, 0.15), (0.03, 0.3)]
+        )
+        objectives = [cp.norm(cp.multiply(deviation, w)), -mean @ w, rng.random(size) @ w]
+        front = cc.VectorProblem(objectives[:count], [cp.sum(w) == 1]).pareto_front(20)
+        assert front.status == "complete"
+        assert pdist(front.f / np.ptp(front.f, axis=0)).min() > 5e-5
+        assert front.ideal[1] == pytest.approx(-mean.max(), rel=1e-5)
