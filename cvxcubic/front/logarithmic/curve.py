@@ -61,7 +61,7 @@ class LogCurve:
             self._split(np.array([corner - 1, corner]))
         for _ in range(MOST_WAVES):
             places, wanted = self._layout()
-            gaps = np.clip(np.searchsorted(places, wanted) - 1, 0, len(places) - 2)
+            gaps = _gaps_of(wanted, places)
             behind, ahead = wanted - places[gaps], places[gaps + 1] - wanted
             missing = np.minimum(behind, ahead) > NEAR_PLACE * places[-1] / self.n_points
             missing &= self._open(np.diff(places))[gaps] > 0
@@ -151,10 +151,21 @@ class LogCurve:
         fillable = self._open(lengths)
         counted = np.maximum(fillable, np.minimum(lengths, fillable.sum() / self.n_points))
         places = np.r_[0.0, np.cumsum(counted + 1e-12)]
-        index, count = corner_index(logs), self.n_points
-        if count < 3 or index is None:
-            return places, np.linspace(0, places[-1], count)
-        corner = places[index]
-        before = int(np.clip(round((count - 1) * corner / places[-1]), 1, count - 2))
-        sides = np.linspace(0, corner, before + 1), np.linspace(corner, places[-1], count - before)
-        return places, np.r_[sides[0], sides[1][1:]]
+        index, ranks = corner_index(logs), np.arange(self.n_points)
+        fixed = {ranks[-1]: places[-1], 0: 0.0}
+        if len(ranks) > 2 and index is not None:
+            rank = np.clip(round(ranks[-1] * places[index] / places[-1]), 1, ranks[-2])
+            fixed[rank] = places[index]
+
+        def spread() -> Array:
+            return np.interp(ranks, *np.transpose(sorted(fixed.items())))
+
+        # A place that cannot be filled moves to the nearest point, and the others even that out.
+        wanted = spread()
+        for rank in ranks[~np.isin(_gaps_of(wanted, places), np.flatnonzero(fillable))]:
+            fixed.setdefault(rank, places[np.abs(places - wanted[rank]).argmin()])
+        return places, spread()
+
+
+def _gaps_of(wanted: Array, places: Array) -> Array:
+    return np.clip(np.searchsorted(places, wanted) - 1, 0, len(places) - 2)
