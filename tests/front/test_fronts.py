@@ -48,6 +48,7 @@ def test_at_least_the_hypervolume_of_nsga2(name):
         ("ZDT3", lambda t: 1 - np.sqrt(t) - t * np.sin(10 * np.pi * t)),
     ],
 )
+@pytest.mark.slow
 def test_zdt_fronts(name, curve):
     f = CASES[name].problem().pareto_front(100).f
     t = np.linspace(0, 1, 20_001) ** 2

@@ -63,6 +63,7 @@ def test_a_start_next_to_a_pole_is_not_ended_early():
     assert front.stats.failed_runs == 0 and front.x[:, 0] == pytest.approx(2)
 
 
+@pytest.mark.slow
 def test_mutations_reach_past_the_hull_of_a_surface():
     problem = BOXED["DTLZ2_5"].problem()
     fronts = [problem.pareto_front(30, solver="DUAL", seed=seed).f for seed in range(8)]

@@ -146,6 +146,7 @@ def test_a_rough_black_box_gives_unverified_points(tmp_path):
     assert list(cc.Front.load(tmp_path / "front.json").statuses) == list(front.statuses)
 
 
+@pytest.mark.slow
 def test_a_cusp_does_not_collapse_the_front():
     def f(x):
         return np.array([x[0], 1 - x[0]]) + abs(x[1] - 0.35) ** 0.5

@@ -189,6 +189,7 @@ print(Problem([cp.sum_squares(y + 1)], [rows @ y <= 0]).solve(solver="DUAL").x.r
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="It needs Linux's cap on memory.")
+@pytest.mark.slow
 def test_what_would_not_fit_is_refused_against_a_stated_limit():
     run = subprocess.run([sys.executable, "-c", UNDER_A_CAP], capture_output=True, text=True)
     assert run.returncode == 0, run.stderr

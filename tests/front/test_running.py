@@ -26,6 +26,7 @@ def untraceable():
     )
 
 
+@pytest.mark.slow
 def test_the_seed_alone_decides_and_the_values_stay():
     problem = PROBLEMS["KW2"].problem()
     (x,) = problem.variables()
@@ -38,12 +39,14 @@ def test_the_seed_alone_decides_and_the_values_stay():
 
 
 @pytest.mark.parametrize("make", [PROBLEMS["MOP5"].problem, kinked, untraceable])
+@pytest.mark.slow
 def test_processes_give_the_same_front(make):
     alone, shared = (make().pareto_front(12, n_jobs=count, route="cubic") for count in (1, 2))
     assert np.array_equal(alone.x, shared.x) and len(alone) == 12
     assert (alone.stats.steps, alone.stats.runs) == (shared.stats.steps, shared.stats.runs)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_front():
     settings = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with LocalCluster(n_workers=2, **settings) as cluster, Client(cluster) as client:
@@ -69,6 +72,7 @@ def stop_after(count, how):
 @pytest.mark.parametrize("n_jobs", [1, 2])
 @pytest.mark.parametrize("how", ["Ctrl-C", "True"])
 @pytest.mark.parametrize("route", ["convex", "cubic"])
+@pytest.mark.slow
 def test_an_interrupted_front_keeps_its_points_and_can_go_on(how, n_jobs, route):
     problem = kinked()
     part = problem.pareto_front(20, callback=stop_after(9, how), n_jobs=n_jobs, route=route)

@@ -50,6 +50,7 @@ def points_of(seed, route, change):
 
 @pytest.mark.parametrize("change", ["shifted", "rescaled", "respelled"])
 @pytest.mark.parametrize(("seed", "route"), CURVES)
+@pytest.mark.slow
 def test_a_disguise_leaves_the_front_as_it_is(seed, route, change):
     """The points may slide along the curve. So the ends must agree, both sets must lie on the
     model's own curve, and neither may hold a piece that the other lacks."""

@@ -79,6 +79,7 @@ def press(browser, *path):
     actions.perform()
 
 
+@pytest.mark.slow
 def test_the_page(browser, front, tmp_path):
     # Names stay text, and nothing is fetched.
     titles = wait_for(

@@ -59,6 +59,7 @@ def test_the_same_multipliers(name):
     assert np.abs(sparse.dual(constraints[0])) > 0.05
 
 
+@pytest.mark.slow
 def test_the_same_front_under_another_cone():
     cone = cc.Cone.from_inequalities([[1, 0.3], [0.3, 1]])
     problem = cc.VectorProblem(*MODELS["smooth"](12), cone=cone)

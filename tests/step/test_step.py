@@ -56,6 +56,7 @@ def test_against_brute_force(n, solver):
 
 @settings(max_examples=150, deadline=None, derandomize=True, database=None)
 @given(st.integers(0, 10**6), st.integers(1, 6), st.sampled_from(SHAPES))
+@pytest.mark.slow
 def test_dual_gives_the_conic_steps_and_certificates(seed, n, shape):
     g, H, M, c = random_model(seed, n, shape)
     conic, dual = (cc.cubic_step(g, H, M, offsets=c, solver=s) for s in ("CLARABEL", "DUAL"))

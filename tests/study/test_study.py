@@ -153,6 +153,7 @@ def test_without_matplotlib_the_tables_are_still_written(tmp_path, monkeypatch):
     assert "needs matplotlib" in study.notes[0]
 
 
+@pytest.mark.slow
 def test_the_command_line_end_to_end(tmp_path):
     flags = ["--problems", "pnr,VFM1", "--methods", "cubic", "bfgs", "--starts", "2", "--seed", "3"]
     command = [sys.executable, "-m", "cvxcubic.study", *flags, "--out", str(tmp_path / "new")]
