@@ -100,6 +100,8 @@ class Context:
     is_convex: bool
     #: The model with every convex constraint as the user wrote it, which can prove infeasibility.
     declared: Model
+    #: The same for the model's `smooth_norms`, which a front's runs try first.
+    smooth_norms: "Context | None" = None
 
 
 class Method(Protocol):

@@ -25,6 +25,7 @@ def make_context(
     tol: float | None = None,
     *,
     for_front: bool = False,
+    stats: Stats | None = None,
 ) -> Context:
     """Check the model against the cone's dual generators (l, p), and choose the back end."""
     check_size(model.n, len(generators))
@@ -42,7 +43,7 @@ def make_context(
     # Hidden variables bring many active constraints. A plain function is no CVXPY model.
     is_heavy = model.slacks is not None or (for_front and model.smooth.source != "exact")
     solver = choose_solver(solver, model.n, smoothed.conic_part is None, is_heavy)
-    stats = Stats(derivatives=model.smooth.source)
+    stats = stats or Stats(derivatives=model.smooth.source)
     steps = make_step_solver(solver, solver_opts, stats)
     # A convex program cannot set a constraint's curvature against a row's negative curvature, so
     # it converges only linearly there. Modelling the constraint by its derivatives can.

@@ -10,7 +10,7 @@ import threading
 import time
 import uuid
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
@@ -21,12 +21,13 @@ from threadpoolctl import threadpool_limits
 
 from cvxcubic.arrays import Array
 from cvxcubic.engine.driver import Outcomes, RunLimits, drive
-from cvxcubic.engine.runs import Context, Ending, Jobs
+from cvxcubic.engine.runs import Context, Ending, Jobs, has_converged
 from cvxcubic.engine.setup import make_context
 from cvxcubic.errors import ArgumentError, CvxCubicError
 from cvxcubic.methods.cubic.method import Cubic
 from cvxcubic.model.model import Model
 from cvxcubic.results.solution import Stats
+from cvxcubic.step.conic.cvxpy_solver import DUAL
 
 #: The most runs in a batch, and the most Hessian entries, which keeps a batch's arrays in cache.
 MOST_RUNS, MOST_ENTRIES = 192, 120_000
@@ -40,6 +41,8 @@ TASKS_AHEAD, MOST_TASKS = 3, 40
 #: Workers take about this long to start, and cannot be left meanwhile. Under a shorter time limit
 #: the search runs here.
 STARTUP_SECONDS = 3.0
+#: With norms taken as smooth, a run that needs more steps than this is circling an apex.
+MOST_SMOOTH_STEPS = 25
 #: Each worker keeps its latest model, with the programs that it has compiled for it.
 _unpacked = threading.local()
 
@@ -57,9 +60,13 @@ class RunConfig:
     slack: float
 
     def context(self) -> Context:
-        return make_context(
-            self.model, self.generators, self.solver, self.solver_opts, self.tol, for_front=True
-        )
+        norms = self.model.smooth_norms
+        settings = self.generators, DUAL if norms else self.solver, self.solver_opts, self.tol
+        context = make_context(self.model, *settings, for_front=True)
+        if norms is None:
+            return context
+        stats = context.evaluator.stats
+        return replace(context, smooth_norms=make_context(norms.model, *settings, stats=stats))
 
 
 class WorkerPool:
@@ -68,7 +75,7 @@ class WorkerPool:
     def __init__(self, config: RunConfig, n_jobs: int | None) -> None:
         self.config, self.context, self.n_jobs = config, config.context(), n_jobs
         self.workers, self._stopped = joblib.effective_n_jobs(n_jobs), False
-        model = self.context.evaluator.model
+        model = (self.context.smooth_norms or self.context).evaluator.model
         entries = len(config.generators) * model.n**2 + model.constraint_rows * model.n
         most = MOST_RUNS if model.is_cheap else MOST_COSTLY_RUNS
         if model.conic_part is not None:
@@ -173,6 +180,24 @@ def _work(
 
 
 def _run_batch(config: RunConfig, context: Context, jobs: Jobs, limits: RunLimits) -> Outcomes:
+    """With norms taken as smooth if they can be. What that does not settle gets conic steps."""
+    if context.smooth_norms is None or (norms := config.model.smooth_norms) is None:
+        return _run_together(config, context, jobs, limits)
+    brief = replace(limits, iterations=min(limits.iterations, MOST_SMOOTH_STEPS))
+    outcomes = _run_together(config, context.smooth_norms, jobs, brief)
+    with np.errstate(all="ignore"):
+        is_open = ~has_converged(outcomes.ending) | norms.is_near_apex(outcomes.x)
+    for member in np.eye(len(is_open), dtype=bool)[is_open]:
+        if outcomes.interrupted:
+            outcomes.ending[member] = Ending.INTERRUPTED
+        else:
+            outcomes = outcomes.put(
+                member, _run_together(config, context, jobs.take(member), limits)
+            )
+    return outcomes
+
+
+def _run_together(config: RunConfig, context: Context, jobs: Jobs, limits: RunLimits) -> Outcomes:
     if time.time() >= limits.deadline:
         return Outcomes.unstarted(jobs, Ending.TIME_LIMIT)
     try:
@@ -182,4 +207,4 @@ def _run_batch(config: RunConfig, context: Context, jobs: Jobs, limits: RunLimit
             return Outcomes.unstarted(jobs, Ending.NOT_FINITE)
         # One run's overflow must not cost the others their results.
         alone = [jobs.take(np.array([i])) for i in range(len(jobs.x))]
-        return reduce(Outcomes.join, [_run_batch(config, context, job, limits) for job in alone])
+        return reduce(Outcomes.join, [_run_together(config, context, job, limits) for job in alone])

@@ -18,6 +18,9 @@ from cvxcubic.model.slacks import Slacks
 from cvxcubic.model.sparse.model import LEAST_VARIABLES, SparseModel
 from cvxcubic.results.layout import Layout
 
+#: Nearer to its apex, a norm's curvature dwarfs its slope and would blunt the stopping test.
+NEAR_APEX = 1e-3
+
 
 class SmoothMap(Protocol):
     """A twice differentiable map from R^n to R^m. Outside its domain it gives NaN or infinity."""
@@ -119,6 +122,21 @@ class ConicTerms(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
+class SmoothNorms:
+    """A model whose only cones were norms, which are smooth wherever they are not 0."""
+
+    #: On the same variables, and without a conic part.
+    model: "Model"
+    norms: SmoothMap
+
+    def is_near_apex(self, x: Array) -> Array:
+        """Shape (B,): whether a norm would reach 0 within `NEAR_APEX` of the variables' units."""
+        values, slopes = self.norms.jacobians(x)
+        is_clear = values > NEAR_APEX * np.abs(slopes) @ self.model.unit
+        return np.asarray(~is_clear.all(axis=1))
+
+
+@dataclass(frozen=True, eq=False)
 class Model(Boxed):
     """Minimize `smooth(x) + conic_part.kinks(x)` over the bounds and the other constraints."""
 
@@ -142,6 +160,8 @@ class Model(Boxed):
     domain: Linear | None = None
     #: The same problem with its smooth convex constraints in `nonlinear`, if it has any.
     smoothed: "Model | None" = None
+    #: For a front's runs to try first.
+    smooth_norms: SmoothNorms | None = None
     #: What the expressions tell of the variables that have no tight box.
     bearings: Bearings | None = None
     #: Whether a function may have kinks or jumps that the model does not describe.
@@ -206,7 +226,7 @@ class Source(Protocol):
         """Likewise the model for the sparse route. Raises NotSparse if there is none."""
 
     def polyhedral_model(self) -> Model | None:
-        """Likewise the model with hidden variables in place of its conic part, if there is one."""
+        """Likewise the model with hidden variables or `smooth_norms` for its conic part, if any."""
 
     def limited(self, indices: Array, costs: Array) -> "Source":
         """The problem with these objectives, in minimization form, held to at most these costs.

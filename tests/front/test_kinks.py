@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import cvxcubic as cc
+from cvxcubic.model.expressions.source import ExpressionSource
 from cvxcubic.model.functions import source
 
 GRID = np.stack(np.meshgrid(*2 * [np.linspace(-2, 2, 401)]), axis=-1).reshape(-1, 2).T
@@ -200,3 +201,53 @@ def test_a_sample_between_two_neighbours_is_no_sign_of_roughness(seed):
     problem = cc.VectorProblem.from_functions(pipeline, [(0.2, 0.8), (0.002, 0.02), (20, 200)])
     front = problem.pareto_front(50, seed=seed)
     assert front.status == "complete" and all(point.converged for point in front)
+
+
+@pytest.mark.parametrize(
+    ("worst", "hidden"),
+    [
+        (lambda r: cp.max(cp.abs(cp.hstack(r))), 1),
+        (lambda r: cp.maximum(*map(cp.abs, r)), 1),
+        (lambda r: cp.maximum(cp.pos(r[0]), -r[0], cp.maximum(*map(cp.abs, r[1:]))), 1),
+        (lambda r: cp.max(cp.max(cp.abs(cp.vstack([cp.hstack(r)] * 2)), axis=1)), 3),
+    ],
+)
+def test_a_maximum_of_sizes_needs_one_hidden_variable(worst, hidden):
+    x = cp.Variable(2, bounds=[-2, 2])
+    objectives = [worst(residuals(x, cp.exp)), bowl(x)]
+    assert ExpressionSource(objectives).model().n == 2 + hidden
+    values = np.array([np.abs(residuals(GRID, np.exp)).max(axis=0), bowl(GRID)])
+    assert_matches_grid(cc.VectorProblem(objectives).pareto_front(10), values)
+
+
+def haulage(x, first, distance, sin):
+    """With a `first` weight of 2 or more, the least haulage is at the first site itself."""
+    sites = [(first, 0.5, 0.5), (1, -1.5, 1), (1, 1, -1.5)]
+    total = sum(weight * distance(x[0] - a, x[1] - b) for weight, a, b in sites)
+    return [total, bowl(x + 0.8) + 0.3 * sin(3 * x[0])]
+
+
+def length(*sides):
+    return cp.norm(cp.hstack(sides))
+
+
+@pytest.mark.parametrize("first", [0.5, 3])
+def test_norms_need_conic_steps_only_at_their_apex(first):
+    x = cp.Variable(2, bounds=[-2, 2])
+    front = cc.VectorProblem(haulage(x, first, length, cp.nlp.sin)).pareto_front(10)
+    assert_matches_grid(front, np.array(haulage(GRID, first, np.hypot, np.sin)))
+    assert (front.stats.conic_solves > 0) == (first > 2) and not front.stats.failed_runs
+    assert np.allclose(front.x[0], 0.5, atol=1e-5) == (first > 2)
+
+
+def test_norms_under_a_maximum_and_in_a_constraint():
+    def model(x, distance, largest, sin):
+        reach = largest(distance(x[0] - 1, x[1]), distance(x[0], x[1] - 1.5))
+        return [reach, bowl(x + 0.8) + 0.3 * sin(3 * x[0])], distance(x[0], x[1] - 1) - x[0] - 2
+
+    x = cp.Variable(2, bounds=[-2, 2])
+    objectives, excess = model(x, length, cp.maximum, cp.nlp.sin)
+    front = cc.VectorProblem(objectives, [excess <= 0]).pareto_front(10)
+    values, excesses = model(GRID, np.hypot, np.maximum, np.sin)
+    assert_matches_grid(front, np.array(values)[:, excesses <= 0])
+    assert front[excess].max() == pytest.approx(0, abs=1e-7) and front.stats.solver == "DUAL"

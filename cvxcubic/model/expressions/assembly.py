@@ -15,7 +15,14 @@ from cvxcubic.model.definiteness import definiteness
 from cvxcubic.model.expressions.conic.terms import DcpTerms
 from cvxcubic.model.expressions.constraints import Condition, is_convex
 from cvxcubic.model.expressions.declaration import Declaration
-from cvxcubic.model.expressions.objectives import Split, follows_rules, split, without_terms
+from cvxcubic.model.expressions.objectives import (
+    Split,
+    first_kink,
+    follows_rules,
+    has_kink,
+    split,
+    without_terms,
+)
 from cvxcubic.model.expressions.polyhedron import Polyhedron, domain_rows
 from cvxcubic.model.expressions.smooth.columns import Thresholds
 from cvxcubic.model.expressions.smooth.translation import Translation
@@ -28,7 +35,7 @@ from cvxcubic.model.expressions.tree.domains import AssumedDomains, Domains, flo
 from cvxcubic.model.expressions.tree.graph import Node, walk
 from cvxcubic.model.expressions.tree.indices import selection
 from cvxcubic.model.limits import MAX_CONSTRAINT_ENTRIES, check_rows, check_size
-from cvxcubic.model.model import Linear, Model, Nonlinear, SmoothMap
+from cvxcubic.model.model import Linear, Model, Nonlinear, SmoothMap, SmoothNorms
 from cvxcubic.results.layout import Layout
 
 
@@ -142,6 +149,38 @@ class Assembler:
         )
         return replace(model, smoothed=smoothed)
 
+    def smooth_norms(self, model: Model, constants: Constants) -> SmoothNorms | None:
+        """For a model that was made with these constants. None if it has other kinks or cones."""
+        curvature = Curvature(constants)
+        domains = Domains(curvature, self.declaration.places, model.lower, model.upper)
+        splits = self._splits(curvature, domains)
+        terms = [term for each in splits for term in each.kinks]
+        conditions, cones = [], []
+        for condition in self._curved:
+            if is_convex(condition, curvature, domains):
+                if (form := self._smooth_form(condition, constants, with_norms=True)) is None:
+                    return None
+                cones.append((condition := form).args[0])
+            conditions.append(condition)
+        if any(first_kink(term, or_norm=False) for term in terms):
+            return None
+        parts = walk([*terms, *cones])
+        norms = [node for node in parts if node.degree and node.kind == "pnorm" and has_kink(node)]
+        roots = [self._smooth_root(i, s.left_out - set(s.kinks)) for i, s in enumerate(splits)]
+        is_quadratic = np.array([root.degree <= 2 for root in roots])
+        smooth = replace(
+            model,
+            smooth=self._translation(roots, constants).smooth_map(constants, is_quadratic),
+            is_quadratic=model.is_quadratic & is_quadratic,
+            nonlinear=self._nonlinear(conditions, constants),
+            conic_part=None,
+            smoothed=None,
+        )
+        curved = np.zeros(sum(node.size for node in norms), dtype=bool)
+        return SmoothNorms(
+            smooth, self._translation(norms, constants).smooth_map(constants, curved)
+        )
+
     def tangent(self, model: Model, constants: Constants) -> Tangent:
         """For a model that was made with these constants."""
         declared, curvature = self.declaration, Curvature(constants)
@@ -178,9 +217,11 @@ class Assembler:
         count = linear.equality.sum() + sum(c.args[0].size for c in curved if c.kind == "==")
         check_rows(self.declaration.n, rows, int(count))
 
-    def _smooth_form(self, condition: Condition, constants: Constants) -> Condition | None:
+    def _smooth_form(
+        self, condition: Condition, constants: Constants, *, with_norms: bool = False
+    ) -> Condition | None:
         # The first form is kept, because translations are found again by their nodes.
-        form = smooth_form(condition, constants)
+        form = smooth_form(condition, constants, with_norms=with_norms)
         return form and self._smooth_forms.setdefault(condition, form)
 
     @cached_property

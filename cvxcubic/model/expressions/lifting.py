@@ -189,6 +189,7 @@ class Lifter:
         self._plan, self._lifting = plan, Lifting()
         self._own: list[cp.Constraint] = []
         self._new: dict[int, Any] = {}
+        self._pieces: dict[int, list[Any]] = {}
 
     def lift(self, objectives: Iterable[Objective], constraints: Iterable[Any]) -> Lifting:
         lifting = self._lifting
@@ -201,20 +202,49 @@ class Lifter:
 
     def _rewrite(self, root: Any) -> Any:
         new = self._new
-        for part in post_order([root], lambda each: () if id(each) in new else each.args):
+        for part in post_order(
+            [root], lambda each: () if id(each) in new else self._operands(each)
+        ):
             if id(part) in new:
                 continue
-            args = [new[id(arg)] for arg in part.args]
+            args = [new[id(arg)] for arg in self._operands(part)]
             if id(part) in self._plan.squared:
                 sign = 1 if isinstance(part, cp.maximum) else -1
                 (varying,) = (arg for arg in args if not arg.is_constant())
                 new[id(part)] = sign * PositivePart(sign * varying)
+            elif self._is_largest_size(part):
+                norm = cp.norm_inf(args[0], axis=part.axis, keepdims=part.keepdims)
+                new[id(part)] = self._bounded(norm, args)
             elif id(part) in self._plan.bounded:
                 new[id(part)] = self._bounded(part, args)
             else:
                 is_same = all(ours is theirs for ours, theirs in zip(args, part.args, strict=True))
                 new[id(part)] = part if is_same else part.copy(args)
         return new[id(root)]
+
+    def _operands(self, part: Any) -> list[Any]:
+        """A maximum of maxima or of sizes takes their pieces, and needs no variable for each."""
+        if self._is_largest_size(part):
+            return list(part.args[0].args)
+        if not self._is_bounded(part, cp.maximum):
+            return list(part.args)
+        if id(part) not in self._pieces:
+            pieces, left = [], part.args[::-1]
+            while left:
+                if self._is_bounded(piece := left.pop(), cp.maximum):
+                    left += piece.args[::-1]
+                elif self._is_bounded(piece, cp.abs):
+                    pieces += [piece.args[0], -piece.args[0]]
+                else:
+                    pieces.append(piece)
+            self._pieces[id(part)] = pieces
+        return self._pieces[id(part)]
+
+    def _is_largest_size(self, part: Any) -> bool:
+        return self._is_bounded(part, cp.max) and self._is_bounded(part.args[0], cp.abs)
+
+    def _is_bounded(self, part: Any, kind: type) -> bool:
+        return type(part) is kind and id(part) in self._plan.bounded
 
     def _bounded(self, atom: Any, args: list[Any]) -> Any:
         if isinstance(atom, cp.norm1):
@@ -233,7 +263,8 @@ class Lifter:
         # The pieces imply the sign. DCP rules need it said, and a barrier would count it twice.
         signs = {"nonneg": atom.is_nonneg(), "nonpos": atom.is_nonpos() > atom.is_nonneg()}
         bound = spread = cp.Variable(atom.shape, **({} if self._plan.for_barrier else signs))
-        self._lifting.definitions.append((bound, atom.copy(args)))
+        value = cp.maximum(*args) if isinstance(atom, cp.maximum) else atom.copy(args)
+        self._lifting.definitions.append((bound, value))
         is_reduction = isinstance(atom, cp.max | cp.min | cp.norm_inf)
         if is_reduction and atom.axis is not None:
             kept = cp.sum(args[0], axis=atom.axis, keepdims=True).shape

@@ -12,12 +12,14 @@ from cvxcubic.model.expressions.tree.domains import floors, is_polynomial
 from cvxcubic.model.expressions.tree.graph import Node, walk, without_false_kink
 
 
-def smooth_form(condition: Condition, constants: Constants) -> Condition | None:
+def smooth_form(
+    condition: Condition, constants: Constants, *, with_norms: bool = False
+) -> Condition | None:
     """The same set as a smooth inequality, or None if it has a kink or a domain with an edge."""
     if condition.kind != "<=":
         return None
     root = _squared_ball(condition.args[0]) or condition.args[0]
-    if first_kink(root, or_norm=True) is not None:
+    if first_kink(root, or_norm=not with_norms) is not None:
         return None
     for node in walk([root]):
         edged = node.degree and any(node.args[i].degree for i in floors(node, constants))

@@ -110,7 +110,7 @@ class ExpressionSource:
             return self._models["cubic"]
 
     def polyhedral_model(self) -> Model | None:
-        """Likewise the model with hidden variables for all its kinks, if that leaves no cone."""
+        """Likewise the model with hidden variables for its kinks, if that leaves only norms."""
         model = self.model()
         if (model.smoothed or model).conic_part is None:
             return None
@@ -163,14 +163,17 @@ class ExpressionSource:
     def _polyhedral_model(self, values: dict[int, Any]) -> Model | None:
         declared = self._assembler.declaration
         needed = plan_lifting(declared, *self._assembler.analysis(declared.constants(values)))
-        if (plan := plan_for_fronts(declared, needed)) is None:
-            return None
-        assembler = self._assembler_of(plan)
+        plan = plan_for_fronts(declared, needed)
+        assembler = self._assembler_of(plan) if plan else self._models["assembler"]
+        constants = assembler.declaration.constants(values)
         try:
-            model = assembler.model(assembler.declaration.constants(values))
+            model = assembler.model(constants) if plan else self._models["cubic"]
+            if (model.smoothed or model).conic_part is None:
+                return model
+            smooth_norms = assembler.smooth_norms(model, constants)
         except ModelError:  # A hidden variable can hide a sign that the rules needed.
             return None
-        return model if (model.smoothed or model).conic_part is None else None
+        return replace(model, smooth_norms=smooth_norms) if smooth_norms else None
 
     def _check_structure(self) -> None:
         """Raise the errors that no values of the parameters could mend."""

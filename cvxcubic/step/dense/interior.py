@@ -41,30 +41,32 @@ def near_solution(
     signs = np.r_[-np.ones(len(below)), np.ones(len(above))]
 
     def rows(z: Array) -> Array:
-        return np.r_[G @ z, signs * z[boxed]]
+        return np.concatenate([G @ z, signs * z[boxed]])
 
     def columns(y: Array) -> Array:
         return y[:count] @ G + np.bincount(boxed, signs * y[count:], n)
 
     z, constraint_duals = np.zeros(n), np.zeros(len(E))
     slack = np.maximum(right_sides, 0.0) + 0.1
-    y = 0.1 / slack
+    y, diagonal = 0.1 / slack, np.diag_indices(n)
+    system = np.block([[hessian, E.T], [E, -REGULARIZATION * np.eye(len(E))]])
     for _ in range(MOST_ROUNDS):
         check_deadline()
         gap = slack @ y / len(y)
         excess = rows(z) + slack - right_sides
-        residual = np.r_[hessian @ z + cost + columns(y) + constraint_duals @ E, E @ z - targets]
         if gap < GAP:
             break
         ratio = y / slack
-        normal = hessian + (G.T * ratio[:count]) @ G + np.diag(np.bincount(boxed, ratio[count:], n))
-        factors = _factor(np.block([[normal, E.T], [E, -REGULARIZATION * np.eye(len(E))]]))
+        system[:n, :n] = hessian + (G.T * ratio[:count]) @ G
+        system[diagonal] += np.bincount(boxed, ratio[count:], n)
+        factors = _factor(system)
         if factors is None:
             break
-        centring, length = np.zeros_like(y), 0.0
+        residual = hessian @ z + cost + columns(y) + constraint_duals @ E
+        centring, length, misses = np.zeros_like(y), 0.0, targets - E @ z
         for _ in ("predictor", "corrector"):
             push = centring / slack - y + ratio * excess
-            move = dgetrs(*factors, -residual - np.r_[columns(push), np.zeros(len(E))])[0]
+            move = dgetrs(*factors, np.concatenate([-residual - columns(push), misses]))[0]
             slack_move = -excess - rows(move[:n])
             y_move = centring / slack - y - ratio * slack_move
             length = 1 / max(1.0, (-slack_move / slack).max(), (-y_move / y).max())
