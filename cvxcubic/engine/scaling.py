@@ -142,18 +142,28 @@ class Scaler:
             balanced = np.where(
                 rate > 0, 1 / np.maximum(rate, LEAST_EFFECT / lengths), self.reach(x)
             )
-            is_hidden = np.arange(self.model.n) >= self.model.layout.size
-            is_indirect = ~steepness.any(axis=1) | is_hidden
-            if self.model.nonlinear is not None and is_indirect.any():
-                known = np.minimum(self.width, np.maximum(lengths, balanced * ~is_indirect))
-                tied = np.minimum(balanced, TIED_LEEWAY * _tied_lengths(points, known))
-                balanced = np.where(is_indirect, tied, balanced)
+            balanced = self._tied(points, lengths, balanced, steepness)
             lengths = np.minimum(self.width, np.maximum(lengths, balanced))
             sizes = _change(steepness, curvatures, lengths)[1]
         if self.has_kinks:
             rises = apply(np.abs(generators), self.evaluator.kink_rises(points, lengths))
             least = np.maximum(least, KINK_RISE_SHARE * rises)
         return _scale(lengths, np.maximum(sizes, least))
+
+    def _tied(self, points: Points, lengths: Array, balanced: Array, steepness: Array) -> Array:
+        """The balanced lengths, cut down for variables that act through constraints."""
+        model, linear = self.model, self.model.linear
+        is_hidden = np.arange(model.n) >= model.layout.size
+        is_indirect = ~steepness.any(axis=1) & (model.nonlinear is not None) | is_hidden
+        if not is_indirect.any():
+            return balanced
+        known = np.minimum(self.width, np.maximum(lengths, balanced * ~is_indirect))
+        tied = _tied_lengths(points.constraint_jacobian, points.constraint_values, known)
+        if (rows := linear.matrix[:, is_hidden].any(axis=1)).any():
+            values = points.x @ linear.matrix[rows].T - linear.bound[rows]
+            by_rows = _tied_lengths(linear.matrix[None, rows], values, known)
+            tied = np.where(is_hidden, np.minimum(tied, by_rows), tied)
+        return np.where(is_indirect, np.minimum(balanced, TIED_LEEWAY * tied), balanced)
 
     def for_step(
         self, points: Points, derivatives: RowDerivatives, cautious: Scale | None = None
@@ -234,11 +244,12 @@ class Scaler:
         return steepness, derivatives.hessians.magnitudes()
 
 
-def _tied_lengths(points: Points, lengths: Array) -> Array:
+def _tied_lengths(jacobian: Array, values: Array, lengths: Array) -> Array:
     """The move by which each variable first changes a constraint as much as all the others can."""
-    slopes = np.abs(points.constraint_jacobian)
-    room = apply(slopes, lengths) + np.abs(points.constraint_values)
-    return np.where(slopes > 0, room[:, :, None] / (slopes + 1e-300), np.inf).min(axis=1)
+    slopes = np.abs(jacobian)
+    room = apply(slopes, lengths) + np.abs(values)
+    moves = np.where(slopes > 0, room[:, :, None] / (slopes + 1e-300), np.inf)
+    return moves.min(axis=1, initial=np.inf)
 
 
 def _scale(lengths: Array, sizes: Array) -> Scale:

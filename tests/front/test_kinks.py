@@ -251,3 +251,19 @@ def test_norms_under_a_maximum_and_in_a_constraint():
     values, excesses = model(GRID, np.hypot, np.maximum, np.sin)
     assert_matches_grid(front, np.array(values)[:, excesses <= 0])
     assert front[excess].max() == pytest.approx(0, abs=1e-7) and front.stats.solver == "DUAL"
+
+
+def test_a_front_ends_on_a_limit_of_a_kinked_objective():
+    rng, w = np.random.default_rng(0), cp.Variable(6, nonneg=True)
+    returns = rng.normal(0.01, 0.04, (30, 6)) + 0.01 * rng.random(6)
+    ratio = cp.norm(cp.pos(-returns @ w)) / (returns.mean(axis=0) @ w + 0.01)
+    turnover = cp.norm1(w - 1 / 6)
+    problem = cc.VectorProblem({"ratio": ratio, "turnover": turnover}, [cp.sum(w) == 1])
+    front = problem.pareto_front(10, limits={"turnover": 0.5})
+    assert (front.status, front.stats.failed_runs) == ("complete", 0)
+    # Charnes and Cooper's change of variables makes the ratio a convex program.
+    y, scale = cp.Variable(6, nonneg=True), cp.Variable()
+    held = [cp.sum(y) == scale, cp.norm1(y - scale / 6) <= 0.5 * scale]
+    held.append(returns.mean(axis=0) @ y + 0.01 * scale == 1)
+    least = cp.Problem(cp.Minimize(cp.norm(cp.pos(-returns @ y))), held).solve(cp.CLARABEL)
+    assert front.f[0] == pytest.approx([least, 0.5], rel=1e-6)
