@@ -143,7 +143,7 @@ def restore(
             # However steep an inequality is, it holds once the point is inside it by its rounding.
             inset = rounding * ~model.nonlinear.equality
             inset *= feasible[live, None] | (inset < HARMLESS_INSET)
-            region = region.replace(bound=region.bound - np.pad(inset, ((0, 0), (first, 0))))
+            region.bound[:, first:] -= inset
             going |= ((violation > 0) & (inset > 0)).any(axis=1) & (previous[live] > 0)
         if tight is not None:
             stalls[live] += (distance > STALLED * previous[live]) & (distance > TOLERANCE)

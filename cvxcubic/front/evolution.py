@@ -197,10 +197,13 @@ class Evolution:
     def _mates(self, group: _Members, parents: Array) -> Array:
         """Two for each parent: (2, count)."""
         rng, size = self.rng, len(group.x)
-        positions = positions_of(group.rows, group.rows)
-        apart = norms(positions) ** 2 - 2 * positions[parents] @ positions.T
-        few = min(NEIGHBOURS, size)
-        nearest = np.argpartition(apart, few - 1, axis=1)
-        near = nearest[np.arange(len(parents)), rng.integers(few, size=(2, len(parents)))]
+        picks = rng.integers(few := min(NEIGHBOURS, size), size=(2, len(parents)))
         is_near = rng.random(len(parents)) < NEAR_SHARE
-        return np.where(is_near, near, rng.integers(size, size=near.shape))
+        mates, positions = (
+            rng.integers(size, size=picks.shape),
+            positions_of(group.rows, group.rows),
+        )
+        apart = norms(positions) ** 2 - 2 * positions[parents[is_near]] @ positions.T
+        nearest = np.argpartition(apart, few - 1, axis=1)
+        mates[:, is_near] = nearest[np.arange(len(nearest)), picks[:, is_near]]
+        return mates

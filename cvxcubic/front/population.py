@@ -16,7 +16,9 @@ STRAGGLER = 1e-3
 
 def positions_of(rows: Array, best: Array) -> Array:
     """The rows in a scale in which the best of them, but for stragglers, span 0 to 1."""
-    ideal, spans = best.min(axis=0), np.ptp(best, axis=0)
+    columns = best.T.copy()  # NumPy is far quicker along a long axis that is contiguous.
+    ideal = columns.min(axis=1)
+    spans = columns.max(axis=1) - ideal
     if len(best) < 2 or not spans.all():
         spans = np.ptp(rows, axis=0)
     return (rows - ideal) / np.where(spans > 0, spans, 1.0)

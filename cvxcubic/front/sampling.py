@@ -41,8 +41,10 @@ SHELL_EXPONENTS = (-0.5, 1.5)
 #: One sample in this many covers a loose box whole, in case the bounds are meant.
 WHOLE_BOX_PERIOD = 8
 #: Under a time limit, a round of costly samples ends once it has used this share of the time left,
-#: so that the runs get the rest. The samples come in groups that double from this size.
+#: so that the runs get the rest. The samples come in groups, of which the first has this size.
 TIME_SHARE, FIRST_GROUP = 0.1, 2
+#: Each group has an overhead, so they grow as fast as the time allows, up to this factor.
+MOST_GROWTH = 32
 #: Each point that is projected has a copy of the constraints' rows. A group has this many numbers.
 MOST_GROUP_ENTRIES = 4_000_000
 
@@ -76,9 +78,11 @@ def within_time_share(x: Array) -> Iterator[Array]:
     left = seconds_left()
     done = len(x) if left == math.inf else FIRST_GROUP
     yield x[:done]
-    while done < len(x) and 2 * (left - seconds_left()) < TIME_SHARE * left:
-        yield x[done : 2 * done]
-        done *= 2
+    while done < len(x) and 2 * (used := left - seconds_left()) < TIME_SHARE * left:
+        # Aimed at half of the share, since later points may cost more.
+        growth = np.clip(TIME_SHARE * left / max(2 * used, 1e-9), 2, MOST_GROWTH)
+        yield x[done : int(growth * done)]
+        done = int(growth * done)
 
 
 class Sampler:

@@ -14,7 +14,13 @@ from cvxcubic.front.archive import OUTDATED, UNMEASURED, Archive, Found
 from cvxcubic.front.branches import on_one_branch
 from cvxcubic.front.cuts import cuts_of, rim_cuts
 from cvxcubic.front.ends import single_row_jobs
-from cvxcubic.front.evolution import Evolution, first_budget, rough_budget, smooth_budget
+from cvxcubic.front.evolution import (
+    Evolution,
+    first_budget,
+    needs_projection,
+    rough_budget,
+    smooth_budget,
+)
 from cvxcubic.front.failures import is_missed
 from cvxcubic.front.population import Population
 from cvxcubic.front.sampling import Sampler
@@ -228,7 +234,9 @@ class Search(Waves):
         archive, sampler = self.archive, self.sampler
         if self.is_convex or wave >= MOST_EXPLORATIONS:
             return archive.no_jobs()
-        x, f = sampler.affordable(sampler.mutations(archive.points.x, sampler.budget))
+        x, f = sampler.affordable(
+            self._promising(sampler.mutations(archive.points.x, sampler.budget))
+        )
         bred_x, bred_f = self.population.best()
         untried = np.array([each.tobytes() not in self._explored for each in bred_x], dtype=bool)
         x, f = np.vstack([x, bred_x[untried]]), np.vstack([f, bred_f[untried]])
@@ -245,6 +253,17 @@ class Search(Waves):
         x = x[most_novel(positions, scores, MOST_EXPLORERS, least=0.0)]
         self._explored.update(each.tobytes() for each in x)
         return archive.descents(x)
+
+    def _promising(self, x: Array) -> Array:
+        """Without those that the front beats even off the constraints. Restoring them is costly."""
+        model, archive = self.model, self.archive
+        if model.nonlinear is None or not model.is_cheap or needs_projection(model):
+            return x
+        f = self.context.evaluator.values(model.tightened(np.clip(x, model.lower, model.upper)))
+        is_beaten = np.ones(len(x), dtype=bool)
+        for column, known in zip(archive.position(f).T, archive.positions.T, strict=True):
+            is_beaten = is_beaten & (known[:, None] <= column)
+        return x[~is_beaten.any(axis=0)]
 
     def _limits(self, iterations: int) -> RunLimits:
         return RunLimits(

@@ -195,7 +195,7 @@ class Model(Boxed):
 
     def padded(self, x: Array) -> Array:
         """Points (B, n) from those of the user's variables alone."""
-        return self.tightened(np.pad(x, ((0, 0), (0, self.n - x.shape[1]))))
+        return self.tightened(np.hstack([x, np.zeros((len(x), self.n - x.shape[1]))]))
 
     def inward(self, x: Array) -> Array:
         """Each variable's way off the bound that it is on: 1, -1, or 0 if it is on neither."""
