@@ -1,6 +1,7 @@
 """Kinks inside non-convex models, against closed forms and grids."""
 
 import pickle
+from itertools import accumulate
 
 import cvxpy as cp
 import moocore
@@ -267,3 +268,9 @@ def test_a_front_ends_on_a_limit_of_a_kinked_objective():
     held.append(returns.mean(axis=0) @ y + 0.01 * scale == 1)
     least = cp.Problem(cp.Minimize(cp.norm(cp.pos(-returns @ y))), held).solve(cp.CLARABEL)
     assert front.f[0] == pytest.approx([least, 0.5], rel=1e-6)
+
+
+def test_a_running_maximum_has_two_rows_a_step():
+    x = cp.Variable(2, bounds=[-2, 2])
+    peaks = list(accumulate((cp.nlp.sin(k * x[0]) * x[1] for k in range(1, 22)), cp.maximum))
+    assert ExpressionSource([sum(peaks), bowl(x)]).model().constraint_rows == 2 * 20

@@ -4,7 +4,8 @@ Where a lower value of max(a, b) is always better, a variable t with a <= t and 
 for it. CVXPY's DNLP rules say where that is so.
 """
 
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -190,9 +191,12 @@ class Lifter:
         self._own: list[cp.Constraint] = []
         self._new: dict[int, Any] = {}
         self._pieces: dict[int, list[Any]] = {}
+        self._uses: Counter[int] = Counter()
 
-    def lift(self, objectives: Iterable[Objective], constraints: Iterable[Any]) -> Lifting:
-        lifting = self._lifting
+    def lift(self, objectives: Sequence[Objective], constraints: Sequence[Any]) -> Lifting:
+        lifting, roots = self._lifting, [*(o.expression for o in objectives), *constraints]
+        parts = post_order(roots, lambda part: part.args)
+        self._uses.update(id(arg) for part in parts for arg in part.args)
         lifting.objectives = [
             replace(o, expression=self._rewrite(o.expression)) for o in objectives
         ]
@@ -231,7 +235,9 @@ class Lifter:
         if id(part) not in self._pieces:
             pieces, left = [], part.args[::-1]
             while left:
-                if self._is_bounded(piece := left.pop(), cp.maximum):
+                piece = left.pop()
+                # A shared one keeps its variable, or a running maximum would repeat all before it.
+                if self._is_bounded(piece, cp.maximum) and self._uses[id(piece)] == 1:
                     left += piece.args[::-1]
                 elif self._is_bounded(piece, cp.abs):
                     pieces += [piece.args[0], -piece.args[0]]
