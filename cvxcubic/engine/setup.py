@@ -42,7 +42,9 @@ def make_context(
     declared, smoothed = model, model.smoothed or model
     # Hidden variables bring many active constraints. A plain function is no CVXPY model.
     is_heavy = model.slacks is not None or (for_front and model.smooth.source != "exact")
-    solver = choose_solver(solver, model.n, smoothed.conic_part is None, is_heavy)
+    norms = model.smooth_norms
+    is_polyhedral = (norms.model if norms else smoothed).conic_part is None
+    solver = choose_solver(solver, model.n, is_polyhedral, is_heavy or norms is not None)
     stats = stats or Stats(derivatives=model.smooth.source)
     steps = make_step_solver(solver, solver_opts, stats)
     # A convex program cannot set a constraint's curvature against a row's negative curvature, so
@@ -61,4 +63,7 @@ def make_context(
         tol=tolerance,
         is_convex=convex,
         declared=declared,
+        smooth_norms=make_context(norms.model, generators, solver, solver_opts, tol, stats=stats)
+        if norms
+        else None,
     )

@@ -199,10 +199,8 @@ class Evolution:
         rng, size = self.rng, len(group.x)
         picks = rng.integers(few := min(NEIGHBOURS, size), size=(2, len(parents)))
         is_near = rng.random(len(parents)) < NEAR_SHARE
-        mates, positions = (
-            rng.integers(size, size=picks.shape),
-            positions_of(group.rows, group.rows),
-        )
+        mates = rng.integers(size, size=picks.shape)
+        positions = positions_of(group.rows, group.rows)
         apart = norms(positions) ** 2 - 2 * positions[parents[is_near]] @ positions.T
         nearest = np.argpartition(apart, few - 1, axis=1)
         mates[:, is_near] = nearest[np.arange(len(nearest)), picks[:, is_near]]

@@ -260,10 +260,8 @@ class Search(Waves):
         if model.nonlinear is None or not model.is_cheap or needs_projection(model):
             return x
         f = self.context.evaluator.values(model.tightened(np.clip(x, model.lower, model.upper)))
-        is_beaten = np.ones(len(x), dtype=bool)
-        for column, known in zip(archive.position(f).T, archive.positions.T, strict=True):
-            is_beaten = is_beaten & (known[:, None] <= column)
-        return x[~is_beaten.any(axis=0)]
+        is_beaten = leads(-archive.position(f), -archive.positions) >= 0
+        return x[~is_beaten]
 
     def _limits(self, iterations: int) -> RunLimits:
         return RunLimits(

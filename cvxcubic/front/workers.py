@@ -27,7 +27,6 @@ from cvxcubic.errors import ArgumentError, CvxCubicError
 from cvxcubic.methods.cubic.method import Cubic
 from cvxcubic.model.model import Model
 from cvxcubic.results.solution import Stats
-from cvxcubic.step.conic.cvxpy_solver import DUAL
 
 #: The most runs in a batch, and the most Hessian entries, which keeps a batch's arrays in cache.
 MOST_RUNS, MOST_ENTRIES = 192, 120_000
@@ -60,13 +59,9 @@ class RunConfig:
     slack: float
 
     def context(self) -> Context:
-        norms = self.model.smooth_norms
-        settings = self.generators, DUAL if norms else self.solver, self.solver_opts, self.tol
-        context = make_context(self.model, *settings, for_front=True)
-        if norms is None:
-            return context
-        stats = context.evaluator.stats
-        return replace(context, smooth_norms=make_context(norms.model, *settings, stats=stats))
+        return make_context(
+            self.model, self.generators, self.solver, self.solver_opts, self.tol, for_front=True
+        )
 
 
 class WorkerPool:

@@ -176,10 +176,8 @@ class Assembler:
             conic_part=None,
             smoothed=None,
         )
-        curved = np.zeros(sum(node.size for node in norms), dtype=bool)
-        return SmoothNorms(
-            smooth, self._translation(norms, constants).smooth_map(constants, curved)
-        )
+        none = np.zeros(sum(node.size for node in norms), dtype=bool)
+        return SmoothNorms(smooth, self._translation(norms, constants).smooth_map(constants, none))
 
     def tangent(self, model: Model, constants: Constants) -> Tangent:
         """For a model that was made with these constants."""
